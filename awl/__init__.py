@@ -1,0 +1,27 @@
+"""A memory of senders for any spam scanner: SpamAssassin's auto-welcomelist as a library.
+
+The names below are the public interface; the submodules are internal.
+"""
+
+from awl.addrlist import AddrEntry, DBBasedAddrList, PersistentAddrList, SQLBasedAddrList
+from awl.judge import Judge
+from awl.message import Headers, Message
+from awl.policy import Policy
+from awl.score import ScoreRules
+from awl.stores.errors import StoreError
+from awl.verdict import Verdict
+
+__all__ = [
+    "AddrEntry",
+    "DBBasedAddrList",
+    "Headers",
+    "Judge",
+    "Message",
+    "PersistentAddrList",
+    "Policy",
+    "SQLBasedAddrList",
+    "ScoreRules",
+    "StoreError",
+    "Verdict",
+]
+__version__ = "1.0.0"

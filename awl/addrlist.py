@@ -1,0 +1,121 @@
+"""SpamAssassin's address list interface, under its own names."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from awl.key import NO_NETWORK, split_key
+from awl.stores import open_store
+from awl.stores.base import Store
+from awl.stores.entries import SITE, History, Slot
+from awl.stores.errors import StoreSettingError
+from awl.stores.location import StoreOptions, locate
+
+
+@dataclass
+class AddrEntry:
+    """The history under one key. `addr` is the key, `address|ip=base`."""
+
+    addr: str
+    count: int = 0
+    totscore: float = 0.0
+    exists_p: bool = False
+    signedby: str | None = None
+
+
+class PersistentAddrList:
+    """A factory of checkers, and the checker's interface.
+
+    A subclass with these five methods works as a store. Calls to it are serialised within one
+    process; between processes it must do its own locking, from `new_checker` to `finish`.
+    """
+
+    def new_checker(self) -> PersistentAddrList:
+        """A checker for one piece of work, which ends with `finish`."""
+        return self
+
+    def get_addr_entry(self, addr: str, signedby: str | None = None) -> AddrEntry:
+        """The entry under a key; one with a count of zero if there is none."""
+        raise NotImplementedError
+
+    def add_score(self, entry: AddrEntry, score: float) -> AddrEntry:
+        """Add one message to the entry, in the list and in `entry`."""
+        raise NotImplementedError
+
+    def remove_entry(self, entry: AddrEntry) -> None:
+        """Remove the entry. One with `ip=none` takes all of that address's entries with it."""
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Release what the checker holds."""
+
+
+class _BuiltInAddrList(PersistentAddrList):
+    """Every call is a transaction of its own, so a checker holds nothing and threads may share it."""
+
+    def __init__(self, options: StoreOptions, username: str) -> None:
+        self._store = open_store(options, create=True)
+        self._username = username
+
+    def get_addr_entry(self, addr: str, signedby: str | None = None) -> AddrEntry:
+        found = [entry for slot in self._slots(addr, signedby) for entry in self._store.find(slot)]
+        history = History.of(found)
+        return AddrEntry(addr, history.messages, history.total, bool(found), signedby)
+
+    def add_score(self, entry: AddrEntry, score: float) -> AddrEntry:
+        if not math.isfinite(score):
+            raise ValueError(f"a score must be a finite number, not {score}")
+        for slot in self._slots(entry.addr, entry.signedby):
+            self._store.observe(slot, score, move=False)
+        entry.count += 1
+        entry.totscore += score
+        entry.exists_p = True
+        return entry
+
+    def remove_entry(self, entry: AddrEntry) -> None:
+        for slot in self._slots(entry.addr, entry.signedby):
+            if slot.base == NO_NETWORK and not slot.signer:
+                self._store.replace(slot.user, slot.address, [])
+                continue
+            for found in self._store.find(slot):
+                if slot.base in (NO_NETWORK, found.slot.base):
+                    self._store.discard([found], if_unchanged=False)
+
+    def close(self) -> None:
+        """Close the file or the connections. The list cannot be used afterwards."""
+        self._store.close()
+
+    def _slots(self, addr: str, signedby: str | None) -> list[Slot]:
+        signers = sorted(set((signedby or "").lower().split())) or [""]
+        return [Slot(self._username, *split_key(addr), signer) for signer in signers]
+
+
+class DBBasedAddrList(_BuiltInAddrList):
+    """A list in a DBM file. An existing file's format is recognised from its content."""
+
+    def __init__(self, path: str | os.PathLike[str], *, username: str = SITE, **options: Any) -> None:
+        """`options` are the `[store]` settings `format`, `file_mode`, `lock_method` and `timeout`."""
+        super().__init__(StoreOptions(os.path.abspath(path), **{"timeout": 30.0, **options}), username)
+
+
+class SQLBasedAddrList(_BuiltInAddrList):
+    """A list in an SQLite, PostgreSQL or MySQL table, which is created where there is none."""
+
+    def __init__(self, url: str, *, username: str = SITE, **options: Any) -> None:
+        """`options` are the `[store]` settings `table`, `db_user`, `password` and `timeout`."""
+        store_options = StoreOptions(url, **{"timeout": 30.0, **options})
+        if locate(store_options).kind not in ("sqlite", "postgresql", "mysql"):
+            raise StoreSettingError("the URL must start with sqlite://, postgresql://, mysql:// or DBI:")
+        super().__init__(store_options, username)
+
+
+def store_of(addr_list: PersistentAddrList) -> Store:
+    """The store behind a list. A subclass may have overridden methods, so it is called through them."""
+    if isinstance(addr_list, _BuiltInAddrList) and type(addr_list) in (DBBasedAddrList, SQLBasedAddrList):
+        return addr_list._store
+    from awl.stores.custom import CustomStore
+
+    return CustomStore(addr_list)

@@ -1,0 +1,116 @@
+"""Turns a message into the facts that a model needs. Nothing here touches a store."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import time
+from itertools import chain
+from typing import NamedTuple
+
+from awl.key import LOCAL, fold_address, to_bytes
+from awl.message import Headers, Message
+from awl.network import IPAddress
+from awl.origin import find_origin
+from awl.policy import Policy
+from awl.received import parse_received
+from awl.score import read_score
+from awl.sender import parse_addresses, parse_sender
+from awl.signer import choose_signer, passing_signers
+from awl.stores.entries import Slot, fit
+from awl.verdict import Sender, Skip, Verdict
+
+_MESSAGE_ID = re.compile(r"<[^<>\s]+>")
+_MOST_CORRESPONDENTS = 20  # a message to more is a mailing
+_MOST_REFERENCES = 5
+
+
+class Facts(NamedTuple):
+    score: float | None
+    skipped: Skip | None
+    sender: Sender | None
+    origin_ip: IPAddress | None
+    time: float
+    headers: Headers
+    correspondents: tuple[str, ...] = ()
+    """The people to whom an authenticated user wrote this message."""
+
+    @property
+    def needs_store(self) -> bool:
+        return self.skipped is None or bool(self.correspondents)
+
+    def unchanged(self, reason: Skip | None = None) -> Verdict:
+        """The verdict that leaves the score alone."""
+        return Verdict(self.score, self.skipped or reason, self.sender, self.origin_ip)
+
+
+def read_facts(message: Message, policy: Policy) -> Facts:
+    headers = message.headers
+    when = time.time() if message.time is None else message.time
+    score, skipped = read_score(headers, policy.score)
+    if headers.too_large:
+        return Facts(score, Skip.TOO_LARGE, None, None, when, headers)
+
+    origin = find_origin(message, policy)
+    written = parse_sender(headers.first("from"))
+    if written is None:
+        return Facts(score, skipped or Skip.NO_SENDER, None, origin.address, when, headers)
+
+    address = fold_address(written)
+    signer = ""
+    if policy.uses_signers and origin.base != LOCAL:
+        reported = passing_signers(headers, policy.authserv_ids)
+        signer = choose_signer(chain(message.verified_signers, reported), address)
+    slot = Slot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
+    sender = Sender(slot, origin.address, signer)
+    return Facts(score, skipped, sender, origin.address, when, headers, _correspondents(message, policy))
+
+
+def _list_for(message: Message, policy: Policy) -> str:
+    """A message has one header, so a message to several recipients uses the site's list."""
+    if policy.per_recipient:
+        recipients = {fold_address(recipient) for recipient in message.recipients}
+        if len(recipients) == 1 and "@" in (only := recipients.pop()):
+            return fit(only, 80)
+    return policy.username
+
+
+def _correspondents(message: Message, policy: Policy) -> tuple[str, ...]:
+    if not (policy.trust_correspondents and policy.model == "reputation"):
+        return ()
+    headers = message.headers
+    if message.client is not None:
+        authenticated, recipients = message.client.authenticated, list(message.recipients)
+    else:
+        top = next(filter(None, map(parse_received, headers.all("received"))), None)
+        authenticated = top is not None and top.authenticated
+        recipients = [a for name in ("to", "cc") for v in headers.all(name) for a in parse_addresses(v)]
+    automatic = headers.first("auto-submitted").strip().lower() not in ("", "no")  # RFC 3834
+    if not authenticated or automatic or len(recipients) > _MOST_CORRESPONDENTS:
+        return ()
+    return tuple(sorted({fold_address(recipient) for recipient in recipients if "@" in recipient}))
+
+
+def digest(*parts: str) -> str:
+    return hashlib.blake2b(to_bytes("\0".join(parts)), digest_size=12).hexdigest()
+
+
+def message_id(headers: Headers) -> str:
+    value = headers.first("message-id")
+    return match[0] if (match := _MESSAGE_ID.search(value)) else value.strip()
+
+
+def references(headers: Headers) -> list[str]:
+    """The last few messages that this one answers."""
+    found = _MESSAGE_ID.findall(f"{headers.first('references')} {headers.first('in-reply-to')}")
+    return list(dict.fromkeys(found[-_MOST_REFERENCES:]))
+
+
+def fingerprint(headers: Headers) -> str | None:
+    """The same for every retry and every recipient's copy. None if nothing tells messages apart."""
+    date = " ".join(headers.first("date").split())
+    if identifier := message_id(headers):
+        return digest(identifier, date)
+    if date:
+        return digest(date, *headers.first("subject").split(), *headers.first("to").split())
+    return None

@@ -1,0 +1,62 @@
+"""The key `address|ip=base`, byte for byte as SpamAssassin makes it.
+
+Text that came from mail is UTF-8 with surrogate escapes throughout, so any bytes survive.
+"""
+
+from __future__ import annotations
+
+import string
+
+from awl.network import IPAddress
+
+NO_NETWORK = "none"
+LOCAL = "local"
+"""The base of the site's own mail. No outside message can have it."""
+
+_UNSAFE = "\0;'\"!|"
+_FOLD = str.maketrans(string.ascii_uppercase + _UNSAFE, string.ascii_lowercase + "_" * len(_UNSAFE))
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def to_text(raw: bytes) -> str:
+    return raw.decode("utf-8", "surrogateescape")
+
+
+def fold_address(address: str) -> str:
+    """The address as keys hold it."""
+    return address.translate(_FOLD)
+
+
+def network_base(address: IPAddress | None, ipv4_mask_len: int = 16, ipv6_mask_len: int = 48) -> str:
+    """The network that an address belongs to, as keys hold it."""
+    if address is None:
+        return NO_NETWORK
+    if address.version == 4:
+        spare = 32 - ipv4_mask_len
+        parts = [str(octet) for octet in (int(address) >> spare << spare).to_bytes(4, "big")]
+        if ipv4_mask_len in (16, 32):
+            return ".".join(parts[: ipv4_mask_len // 8])
+        return ".".join(_trim(parts, "0"))
+    spare = 128 - ipv6_mask_len
+    digits = f"{int(address) >> spare << spare:032X}"
+    groups = _trim([digits[start : start + 4] for start in range(0, 32, 4)], "0000")
+    return ":".join(groups) + ("::" if len(groups) < 8 else "")
+
+
+def _trim(parts: list[str], zero: str) -> list[str]:
+    while len(parts) > 1 and parts[-1] == zero:
+        parts.pop()
+    return parts
+
+
+def join_key(address: str, base: str) -> str:
+    return f"{address}|ip={base}" if base else address
+
+
+def split_key(key: str) -> tuple[str, str]:
+    """A key's address and base. A foreign key that has no base gives an empty one."""
+    address, _, base = key.rpartition("|ip=")
+    return (address, base) if address and base else (key, "")

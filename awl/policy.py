@@ -1,0 +1,48 @@
+"""The choices that a site makes about how senders are told apart and scores are moved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from awl.network import IPNetwork
+from awl.score import ScoreRules
+from awl.stores.entries import SITE
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Each field is the setting of the same name; docs/settings.rst describes them."""
+
+    score: ScoreRules = field(default_factory=ScoreRules)
+    model: str = "awl"
+    factor: float = 0.5
+    ipv4_mask_len: int = 16
+    ipv6_mask_len: int = 48
+    origin: str = "earliest"
+    trusted_networks: tuple[IPNetwork, ...] = ()
+    origin_headers: tuple[str, ...] = (
+        "X-Yahoo-Post-IP",
+        "X-Originating-IP",
+        "X-Apparently-From",
+        "X-SenderIP",
+        "X-AOL-IP",
+        "X-MS-Exchange-CrossTenant-OriginalAttributedTenantConnectingIp",
+    )
+    distinguish_signed: bool = False
+    authserv_ids: tuple[str, ...] = ()
+    username: str = SITE
+    per_recipient: bool = False
+    min_count: int = 0
+    max_adjustment: float | None = None
+    half_life_days: float = 180.0
+    trust_correspondents: bool = False
+
+    def __post_init__(self) -> None:
+        if self.model not in ("awl", "reputation"):
+            raise ValueError(f"model must be 'awl' or 'reputation', not {self.model!r}")
+        if self.origin not in ("earliest", "trusted"):
+            raise ValueError(f"origin must be 'earliest' or 'trusted', not {self.origin!r}")
+
+    @property
+    def uses_signers(self) -> bool:
+        return self.distinguish_signed or self.model == "reputation"

@@ -1,0 +1,110 @@
+"""Reads the peer's address from a Received header (RFC 5321, section 4.4).
+
+Only the structure of the `from` clause is used. In order of preference the peer is:
+
+1. the address in a comment: `from helo (name [ADDRESS])`, `from name (ADDRESS)`;
+2. an address after the first word: `from name [ADDRESS]`;
+3. the first word itself: `from [ADDRESS] (helo=name)`.
+
+What follows `HELO`, `helo=` and their like is the client's claim and never counts. Nor does a
+host name that spells an address, or anything from `by` on. Time is linear in the input.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from awl.network import IPAddress, parse_ip
+
+_TOKEN = re.compile(r"[();]|\[[^\s\[\]()]*\]|[^\s()\[\];,]+", re.ASCII)
+_CLAUSE_ENDS = frozenset({"by", "with", "via", "id", "for", ";"})
+# The rest of a comment after one of these words was chosen by the client.
+_CLAIMS = frozenset(
+    {"helo", "ehlo", "lhlo", "claiming", "claimed", "envelope-from", "envelope-sender"}
+    | {"authenticated", "using", "client", "account", "proxying"}
+)
+# The server says that it does not know the peer, so the first word is only the HELO name.
+_NO_PEER = (["unverified"], ["unknown", "[unknown]"])
+_FETCH = re.compile(r"pop3?s?|imap4?s?|pop3-ssl|imap4?-ssl", re.ASCII)
+_AUTHENTICATED = re.compile(r"(?:e|utf8)?[sl]mtps?a|asmtp", re.ASCII)  # RFC 3848, RFC 6531
+
+
+class Hop(NamedTuple):
+    """A machine that handed the message on, and whether it logged in to do so."""
+
+    address: IPAddress
+    authenticated: bool = False
+
+
+def parse_received(value: str) -> Hop | None:
+    """The hop that a Received header records; None if it names no peer or is a mailbox fetch."""
+    tokens = _TOKEN.findall(value.lower())
+    if tokens[:1] != ["from"]:
+        return None
+    words, comments, protocol = _clauses(tokens)
+    if _FETCH.fullmatch(protocol):
+        return None
+    peer = _peer(words, comments)
+    return None if peer is None else Hop(peer, bool(_AUTHENTICATED.fullmatch(protocol)))
+
+
+def _clauses(tokens: list[str]) -> tuple[list[str], list[list[str]], str]:
+    """The `from` clause's bare words and its comments, and the protocol after `with`."""
+    words: list[str] = []
+    comments: list[list[str]] = []
+    depth = 0
+    in_from = True
+    unclosed = tokens.count("(") > tokens.count(")")
+    previous = ""
+    for position, token in enumerate(tokens[1:], 1):
+        if token == "(":
+            depth += 1
+            if in_from:
+                comments.append([])
+        elif token == ")":
+            depth = max(depth - 1, 0)
+        elif depth:
+            if in_from:
+                if token == "by" and unclosed:
+                    depth, in_from = 0, False
+                else:
+                    comments[-1].append(token)
+        elif previous == "with" and not in_from:
+            return words, comments, token
+        else:
+            previous = token
+            # A client may call itself "by": then a comment follows, not the server's name.
+            is_name = position == 1 and tokens[2:3] == ["("]
+            if token in _CLAUSE_ENDS and not is_name:
+                in_from = False
+                if token == ";":
+                    break
+            elif in_from:
+                words.append(token)
+    return words, comments, ""
+
+
+def _peer(words: list[str], comments: list[list[str]]) -> IPAddress | None:
+    for group in (*comments, words[1:]):
+        if (address := _last_address(group)) is not None:
+            return address
+    return _literal(words[0]) if words and not any(c in _NO_PEER for c in comments) else None
+
+
+def _last_address(tokens: list[str]) -> IPAddress | None:
+    """The server writes the address last, after any name or ident that the client chose."""
+    if len(tokens) == 2 and tokens[1][0] == "[" and tokens[0] in ("client", "account"):
+        return _literal(tokens[1])  # a host that happens to have such a name
+    found = None
+    for position, token in enumerate(tokens):
+        if token.startswith(("helo=", "ehlo=", "ident=")):
+            break
+        if token in _CLAIMS and (position == 0 or found is not None):
+            break
+        found = _literal(token.rpartition("@")[2]) or found
+    return found
+
+
+def _literal(token: str) -> IPAddress | None:
+    return parse_ip(token.strip("[]"))

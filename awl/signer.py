@@ -1,0 +1,84 @@
+"""Finds who signed a message, from the site's own Authentication-Results (RFC 8601).
+
+A header under one of the site's authserv-ids is believed, so the site must delete those that
+come with the message. `claims_id` is the one test for both, so all that is believed is deleted.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+
+from awl.message import Headers
+
+_TOKEN = re.compile(r'\\.|[()";]|[^\\()";]+', re.DOTALL)
+_DOMAIN = re.compile(r"(?=.{1,253}\Z)[a-z0-9_-]+(?:\.[a-z0-9_-]+)*", re.ASCII)
+_PASS = re.compile(r"\s*dkim\s*(?:/\s*1\s*)?=\s*pass\b", re.ASCII | re.IGNORECASE)
+_LONGEST_RESULT = 2000
+
+
+def claims_id(value: str, authserv_ids: Collection[str]) -> bool:
+    """Whether an Authentication-Results value says that it was written under one of the ids."""
+    words = next(_clauses(value)).replace('"', " ").replace("\\", "").lower().split()
+    # OpenDKIM can append a job id after a slash.
+    name = words[0].partition("/")[0].rstrip(".") if words else None
+    return any(name == known.lower().rstrip(".") for known in authserv_ids)
+
+
+def passing_signers(headers: Headers, authserv_ids: Collection[str]) -> Iterator[str]:
+    """The signing domain of each `dkim=pass` reported under one of the ids."""
+    for value in headers.all("authentication-results") if authserv_ids else ():
+        if claims_id(value, authserv_ids):
+            for clause in _clauses(value):
+                if len(clause) < _LONGEST_RESULT and _PASS.match(clause):
+                    yield from _signing_domain(clause)
+
+
+def choose_signer(signers: Iterable[str], address: str) -> str:
+    """One signer stands for a message: the sender's own domain if it signed, else the first by name."""
+    names = {name for name in map(as_domain, signers) if name}
+    return min(names, key=lambda name: (not is_aligned(name, address), name), default="")
+
+
+def is_aligned(signer: str, address: str) -> bool:
+    """Whether the signer is the address's domain, or a parent of it."""
+    return "." in signer and f".{address.rpartition('@')[2]}".endswith(f".{signer}")
+
+
+def as_domain(text: str) -> str:
+    """The text as a lower-case domain name, or empty if it is not one."""
+    name = text.strip().lower().removesuffix(".")
+    return name if _DOMAIN.fullmatch(name) else ""
+
+
+def _signing_domain(clause: str) -> Iterator[str]:
+    import authres  # only signed mail pays for the import
+
+    clause = clause.encode("ascii", "replace").decode().lower()
+    try:
+        result = authres.AuthenticationResultsHeader.parse_value(f"id; {clause}").results[0]
+    except authres.AuthResError:
+        return
+    if name := result.header_d or (result.header_i or "").rpartition("@")[2]:
+        yield name
+
+
+def _clauses(value: str) -> Iterator[str]:
+    """The parts between semicolons, without comments, so that one bad result spoils no other."""
+    kept: list[str] = []
+    depth = 0
+    quoted = False
+    for match in _TOKEN.finditer(value):
+        token = match[0]
+        if token == "(" and not quoted:
+            depth += 1
+            kept.append(" ")
+        elif depth:
+            depth -= token == ")"
+        elif token == ";" and not quoted:
+            yield " ".join("".join(kept).split())
+            kept = []
+        else:
+            quoted ^= token == '"'
+            kept.append(token)
+    yield " ".join("".join(kept).split())

@@ -1,0 +1,43 @@
+"""Opens a store from its settings. A driver is imported only when its store is opened."""
+
+from __future__ import annotations
+
+from awl.stores.base import Store
+from awl.stores.errors import import_driver
+from awl.stores.location import Location, StoreOptions, locate
+
+_DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
+
+
+def check_options(options: StoreOptions) -> Location:
+    """Raise StoreSettingError for what is wrong whatever state the store is in."""
+    location = locate(options)
+    if location.kind in _DRIVERS:
+        import_driver(_DRIVERS[location.kind], location.kind)
+    elif location.kind == "file" and options.format == "berkeley":
+        import_driver("berkeleydb", "berkeley")
+    elif location.kind == "custom":
+        from awl.stores.custom import load_factory
+
+        load_factory(location.database)
+    return location
+
+
+def open_store(options: StoreOptions, *, create: bool = False) -> Store:
+    """Without `create`, a file or table that is not there raises MissingStoreError."""
+    location = check_options(options)
+    if location.kind == "file":
+        from awl.stores.dbm import open_dbm
+
+        return open_dbm(location.database, options, create)
+    if location.kind == "redis":
+        from awl.stores.redis import RedisStore
+
+        return RedisStore(location, options)
+    if location.kind == "custom":
+        from awl.stores.custom import CustomStore
+
+        return CustomStore.from_factory(location.database)
+    from awl.stores.sql.store import SqlStore
+
+    return SqlStore(location, options, create)

@@ -1,0 +1,90 @@
+"""The contract of every store.
+
+Each method is atomic across threads and processes, raises StoreError on failure, and is safe
+while the milter runs. A walk holds no lock between its items, so its caller may be slow, and may
+change the store; it gives every item that is there throughout, once.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import islice
+from typing import TypeVar
+
+from awl.stores.entries import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot
+
+T = TypeVar("T")
+
+
+class Store(ABC):
+    name: str
+    """Where it is, for messages. It holds no password."""
+    warnings: Sequence[str] = ()
+    """What the admin should mend, though the store works."""
+    holds_signers = True
+    holds_dates = True
+
+    @abstractmethod
+    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+        """Add a score, and return the history from before it.
+
+        With `move`, a slot without history first takes over its fallback's, and all other entries
+        of the address go. A damaged entry counts as none, and is overwritten.
+        """
+
+    @abstractmethod
+    def teach(self, lesson: Lesson) -> Recall:
+        """Carry out a lesson. Its slot is read with its fallback, which stays where it is."""
+
+    @abstractmethod
+    def find(self, slot: Slot) -> list[Entry]:
+        """The sound entry at an unsigned slot, or a signer's entries on all networks."""
+
+    @abstractmethod
+    def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]: ...
+
+    @abstractmethod
+    def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
+        """Put these in place of all of an address's entries and records. Returns how many went."""
+
+    @abstractmethod
+    def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
+        """Walk all entries, or those of a user and address, damaged ones too.
+
+        Without `dated`, a store may save the work of looking up when they were last used.
+        """
+
+    @abstractmethod
+    def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
+        """Walk all records, or those of a user and owner."""
+
+    @abstractmethod
+    def merge(self, items: Sequence[Item]) -> None:
+        """Store each item, unless the entry there has more messages or the record there is newer."""
+
+    @abstractmethod
+    def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
+        """Remove the items, but not one that has learned since it was read. Returns those removed."""
+
+    @abstractmethod
+    def probe(self) -> None:
+        """Fail, or wait, as a write would, but change nothing."""
+
+    @abstractmethod
+    def compact(self) -> None:
+        """Give unused space back to the file system."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def batch(self) -> AbstractContextManager[object]:
+        """Let the calls inside share one commit, where that is cheaper. None is safe until it ends."""
+        return nullcontext()
+
+
+def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(items)
+    while chunk := list(islice(iterator, size)):
+        yield chunk

@@ -1,0 +1,30 @@
+"""Lists in a DBM file. An existing file's format is recognised from its content."""
+
+from __future__ import annotations
+
+import os
+
+from awl.stores.base import Store
+from awl.stores.dbm.files import explained, file_format
+from awl.stores.errors import MissingStoreError
+from awl.stores.location import StoreOptions
+
+
+def open_dbm(path: str, options: StoreOptions, create: bool) -> Store:
+    path = os.path.abspath(path)
+    if path.endswith((".pag", ".dir")) and all(os.path.exists(path[:-4] + end) for end in (".pag", ".dir")):
+        path = path[:-4]
+    with explained(path):
+        found = file_format(path)
+        if found is None:
+            if not create:
+                cause = "the file is empty" if os.path.exists(path) else "no such file"
+                raise MissingStoreError(f"{path}: {cause}")
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+        if (found or options.format) == "lmdb":
+            from awl.stores.dbm.lmdb_store import LmdbStore
+
+            return LmdbStore(path, options.file_mode)
+        from awl.stores.dbm.spamassassin import SpamAssassinStore
+
+        return SpamAssassinStore(path, found or "berkeley", options)

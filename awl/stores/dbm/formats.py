@@ -1,0 +1,55 @@
+"""What the three formats of SpamAssassin's DBM file have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+
+class HashFile(ABC):
+    """An open file of keys and values. The caller holds the lock. Errors are OSError or ValueError."""
+
+    label: str
+    suffixes: tuple[str, ...] = ("",)
+    takes_new_entries = False
+    """Whether `put` and `write_new` work."""
+
+    @abstractmethod
+    def __init__(self, path: str, write: bool, *, walking: bool = False) -> None:
+        """With `walking`, it may use more memory to read the whole file."""
+
+    @classmethod
+    def write_new(cls, path: str, mode: int, items: Iterable[tuple[bytes, bytes]]) -> None:
+        """Put a file of these items at `path`, with the owner and mode of the one that it replaces."""
+        raise ValueError(f"a {cls.label} file cannot be written")
+
+    def put(self, key: bytes, value: bytes) -> None:
+        raise ValueError(f"a {self.label} file cannot be written")
+
+    @abstractmethod
+    def get(self, key: bytes) -> bytes | None: ...
+
+    @abstractmethod
+    def delete(self, key: bytes) -> None:
+        """A key that is not there is no error."""
+
+    @abstractmethod
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        """In the order in which Perl's `each` gives them."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+def hash_file_class(name: str) -> type[HashFile]:
+    if name == "gdbm":
+        from awl.stores.dbm.gdbm import GdbmFile
+
+        return GdbmFile
+    if name == "sdbm":
+        from awl.stores.dbm.sdbm import SdbmFile
+
+        return SdbmFile
+    from awl.stores.dbm.berkeley import BerkeleyFile
+
+    return BerkeleyFile

@@ -1,0 +1,12 @@
+"""SpamAssassin's two text records an entry: `KEY` holds the count, `KEY|totscore` the total."""
+
+from __future__ import annotations
+
+from awl.stores.entries import Entry
+
+TOTAL = b"|totscore"
+
+
+def pack(entry: Entry) -> tuple[bytes, bytes]:
+    """The count and the total, as Perl prints them."""
+    return b"%d" % entry.messages, b"%.15g" % entry.total

@@ -1,0 +1,186 @@
+"""What stores hold: SpamAssassin's entries, and our own records beside them."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from awl.key import LOCAL, NO_NETWORK, join_key, to_bytes, to_text
+
+SITE = "GLOBAL"
+"""The list that a DBM file holds under SpamAssassin's plain keys."""
+MANUAL_SCORE = 100.0
+DAY = 86400.0
+SEEN = "seen:"
+"""Starts the name of a record that only says that a message has been counted."""
+SEEN_DAYS = 14
+"""Such a record need only outlast a sender's retries."""
+
+_ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
+
+
+class Slot(NamedTuple):
+    """Where an entry is: in whose list, and for which address, network and signer."""
+
+    user: str
+    address: str
+    base: str
+    signer: str = ""
+
+    @property
+    def key(self) -> str:
+        return join_key(self.address, self.base)
+
+    @property
+    def fallback(self) -> Slot | None:
+        """The `ip=none` entry that this one takes over when it has no history."""
+        if self.base == LOCAL or (self.base == NO_NETWORK and not self.signer):
+            return None
+        return Slot(self.user, self.address, NO_NETWORK)
+
+
+class Entry(NamedTuple):
+    slot: Slot
+    messages: int
+    total: float
+    used: float | None = None
+    """When it was last used, in seconds since the epoch; None if the store does not know."""
+    damage: str | None = None
+
+    @classmethod
+    def checked(cls, slot: Slot, count: object, total: object, used: float | None = None) -> Entry:
+        """An entry from a store's raw values, marked as damaged if they make no sense."""
+        if count is None or total is None:
+            return cls(slot, 0, 0.0, used, f"it has no {'count' if count is None else 'total'}")
+        try:
+            messages, points = float(count), float(total)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            messages = points = math.nan
+        if not math.isfinite(messages + points):
+            return cls(slot, 0, 0.0, used, "its count or total is not a number")
+        if messages < 1:
+            return cls(slot, 0, 0.0, used, f"its count is {messages:g}")
+        return cls(slot, int(messages), points, used)
+
+
+class History(NamedTuple):
+    messages: int = 0
+    total: float = 0.0
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> History:
+        messages, total = 0, 0.0
+        for entry in entries:
+            messages, total = messages + entry.messages, total + entry.total
+        return cls(messages, total)
+
+    @property
+    def mean(self) -> float | None:
+        return self.total / self.messages if self.messages else None
+
+
+class RecordKey(NamedTuple):
+    """`owner` is an address, a signer or a network. Make one with `record_key`."""
+
+    user: str
+    owner: str
+    name: str
+
+
+class Record(NamedTuple):
+    """A weighted sum of scores as it stood at `time`. SpamAssassin never sees these."""
+
+    key: RecordKey
+    weight: float
+    total: float
+    time: float
+    note: str = ""
+    """Where the last message came from."""
+
+    def plus(self, other: Record, half_life: float) -> Record:
+        """The sum at the later of the two times. redis.lua does the same."""
+        when = max(self.time, other.time)
+        mine, theirs = fade(when - self.time, half_life), fade(when - other.time, half_life)
+        weight = self.weight * mine + other.weight * theirs
+        return Record(self.key, weight, self.total * mine + other.total * theirs, when, other.note)
+
+    def without(self, other: Record, half_life: float) -> Record:
+        """This record less one that was added to it; unchanged if it cannot hold the other."""
+        rest = self.plus(Record(other.key, -other.weight, -other.total, other.time), half_life)
+        return rest if rest.weight > -1e-6 else self
+
+    def pack(self) -> bytes:
+        return f"{self.weight!r} {self.total!r} {self.time!r} {self.note}".encode()
+
+    @classmethod
+    def unpack(cls, key: RecordKey, value: bytes) -> Record:
+        weight, total, when, note = value.split(b" ", 3)
+        return cls(key, float(weight), float(total), float(when), note.decode())
+
+
+Item = Entry | Record
+
+
+class Lesson(NamedTuple):
+    """One transaction on records: read `adds`, `reads` and `slot`, then add `adds`.
+
+    If `mark` is already stored nothing is added. With `revise`, a stored mark with another total
+    is taken back first, and the lesson then counts. With `to_entry`, the mark's total is also
+    added to the entry at `slot`, as one message.
+    """
+
+    time: float
+    half_life: float = math.inf
+    adds: Sequence[Record] = ()
+    reads: Sequence[RecordKey] = ()
+    mark: Record | None = None
+    revise: bool = False
+    slot: Slot | None = None
+    to_entry: bool = False
+
+
+class Recall(NamedTuple):
+    """What a lesson found, before it changed anything."""
+
+    records: Mapping[RecordKey, Record]
+    mark: Record | None
+    entries: Sequence[Entry]
+
+
+def fade(age: float, half_life: float) -> float:
+    return math.pow(0.5, age / half_life) if age > 0 else 1.0
+
+
+def record_key(user: str, owner: str, name: str) -> RecordKey:
+    """A key in ASCII, short enough for every store."""
+    if len(user) <= 80 and len(owner) <= 200 and len(name) <= 120 and (user + owner + name).isascii():
+        return RecordKey(user, owner, name)
+    return RecordKey(fit(escape(user), 80), fit(escape(owner), 200), fit(escape(name), 120))
+
+
+def fit(text: str, size: int) -> str:
+    """The text, or if it is over `size` bytes, its start and a digest of the whole.
+
+    This and `escape` use `!`, which no address in a key can hold.
+    """
+    raw = to_bytes(text)
+    if len(raw) <= size:
+        return text
+    tail = "!~" + hashlib.sha256(raw).hexdigest()[: min(32, size - 2)]
+    return raw[: size - len(tail)].decode("utf-8", "ignore") + tail
+
+
+def escape(text: str) -> str:
+    """The text in ASCII, with every other byte written `!XX`."""
+    if text.isascii():
+        return text
+    return "".join(chr(byte) if byte < 128 else f"!{byte:02X}" for byte in to_bytes(text))
+
+
+def unescape(text: str) -> str:
+    if "!" not in text:
+        return text
+    return to_text(_ESCAPED.sub(lambda match: bytes.fromhex(match[1].decode()), to_bytes(text)))

@@ -1,0 +1,149 @@
+"""Reads a store's URL, without loading a driver or touching the store."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field, replace
+from urllib.parse import parse_qsl, unquote
+
+from awl.stores.errors import StoreSettingError
+
+_KINDS = {
+    **dict.fromkeys(("postgresql", "postgres", "postgresql+psycopg", "pg"), "postgresql"),
+    **dict.fromkeys(("mysql", "mariadb", "mysql+pymysql"), "mysql"),
+    **dict.fromkeys(("redis", "rediss", "redis+cluster", "rediss+cluster"), "redis"),
+    "sqlite": "sqlite",
+}
+_URL = re.compile(r"([a-z][a-z0-9+]*)://(.*)", re.IGNORECASE | re.DOTALL)
+_HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]*))(?::(\d{1,5}))?", re.ASCII)
+_TABLE = re.compile(r"(?:[A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,44}", re.ASCII)
+_DBI_NAMES = {
+    **dict.fromkeys(("database", "dbname", "db"), "database"),
+    **dict.fromkeys(("host", "hostname"), "host"),
+    **dict.fromkeys(("mysql_socket", "mariadb_socket"), "unix_socket"),
+    **dict.fromkeys(("user", "username"), "user"),
+}
+
+
+@dataclass(frozen=True)
+class StoreOptions:
+    """Each field is the `[store]` setting of the same name."""
+
+    url: str = field(default="", repr=False)
+    table: str = "awl"
+    db_user: str = ""
+    password: str = field(default="", repr=False)
+    timeout: float = 2.0
+    pool_size: int = 8
+    format: str = "lmdb"
+    file_mode: int = 0o600
+    lock_method: str = "both"
+    ttl_days: float = 180.0
+    factory: str = ""
+
+
+@dataclass(frozen=True)
+class Location:
+    kind: str
+    """file, sqlite, postgresql, mysql, redis or custom."""
+    database: str
+    """A path, a database's name or number, or a factory."""
+    scheme: str = ""
+    hosts: tuple[tuple[str, int | None], ...] = ()
+    user: str = ""
+    password: str = field(default="", repr=False)
+    query: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+
+    @property
+    def is_server(self) -> bool:
+        return self.kind in ("postgresql", "mysql", "redis")
+
+    def __str__(self) -> str:
+        if not self.is_server:
+            return self.database
+        hosts = ",".join(f"{host}:{port}" if port else host for host, port in self.hosts)
+        return f"{self.scheme}://{self.user}{'@' if self.user else ''}{hosts}/{self.database}"
+
+    def explain(self, error: object) -> str:
+        """A driver's message on one line, with the store's name and without its password."""
+        cause = " ".join(str(error).split())
+        return f"{self}: {cause.replace(self.password, '***') if self.password else cause}"
+
+
+def locate(options: StoreOptions) -> Location:
+    """Raises StoreSettingError, whose message never repeats the URL."""
+    if not _TABLE.fullmatch(options.table):
+        raise StoreSettingError(f"the table name {options.table!r} must be at most 45 letters, digits and underscores")
+    if options.factory:
+        return Location("custom", options.factory)
+    url = options.url
+    if url[:4].lower() == "dbi:":
+        location = _from_dbi(url)
+    elif match := _URL.fullmatch(url):
+        location = _from_url(match[1].lower(), match[2])
+    elif not url or "\0" in url or (url.partition(":/")[0].lower() in _KINDS and ":/" in url):
+        raise StoreSettingError("the store must be a path, or a URL such as postgresql://HOST/DATABASE")
+    else:
+        location = Location("file", os.path.expanduser(url))
+    if location.kind == "sqlite" and location.database in ("", ":memory:"):
+        raise StoreSettingError("an SQLite URL needs a file: sqlite:///relative or sqlite:////absolute")
+    return replace(location, user=options.db_user or location.user, password=options.password or location.password)
+
+
+def _kind(scheme: str) -> str:
+    if scheme not in _KINDS:
+        raise StoreSettingError(
+            f"{scheme!r} is not a kind of store; use a path, sqlite://, postgresql://, mysql://, "
+            "redis:// or redis+cluster://"
+        )
+    return _KINDS[scheme]
+
+
+def _from_url(scheme: str, rest: str) -> Location:
+    kind = _kind(scheme)
+    if kind == "sqlite":
+        if rest[:1] not in ("/", ""):
+            raise StoreSettingError("an SQLite URL starts sqlite:///relative or sqlite:////absolute")
+        return Location(kind, os.path.expanduser(rest[1:]))
+    # People do not escape their passwords, so all up to the last @ is the login.
+    has_login = "@" in rest and not re.match(r"[^@/]*/[^@?]*\?(?:[^@]*&)?(?:user|password)=", rest)
+    login, _, place = rest.rpartition("@") if has_login else ("", "", rest)
+    user, _, password = login.partition(":")
+    place, _, query = place.partition("?")
+    authority, _, database = place.partition("/")
+    fields = dict(parse_qsl(query))
+    user, password = fields.pop("user", unquote(user)), fields.pop("password", unquote(password))
+    hosts = tuple(_host(part) for part in authority.split(",") if part)
+    if kind == "redis" and not (database or "0").isdecimal():
+        raise StoreSettingError("a Redis database must be a number, as in redis://HOST/0")
+    if len(hosts) > 1 and not scheme.endswith("+cluster"):
+        raise StoreSettingError("only a redis+cluster:// URL takes several hosts")
+    return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()))
+
+
+def _host(text: str) -> tuple[str, int | None]:
+    match = _HOST.fullmatch(text)
+    if match is None or (match[3] and not 0 < int(match[3]) < 65536):
+        raise StoreSettingError("the store's host must be NAME or NAME:PORT, with a port from 1 to 65535")
+    return unquote(match[1] or match[2]), int(match[3]) if match[3] else None
+
+
+def _from_dbi(dsn: str) -> Location:
+    """Perl's spellings: DBI:mysql:NAME:HOST:PORT, DBI:Pg:dbname=NAME;host=HOST, DBI:SQLite:PATH."""
+    driver, _, rest = dsn[4:].partition(":")
+    kind = _kind(driver.lower())
+    if kind == "sqlite":
+        return Location(kind, re.sub(r"\A(?:dbname|database|db)=", "", rest.partition(";")[0]))
+    fields: dict[str, str] = {}
+    unnamed = iter(("database", "host", "port"))
+    for part in filter(None, re.split(r"[;:](?![^\[]*\])" if kind == "mysql" else ";", rest)):
+        name, named, value = part.strip().partition("=")
+        if named:
+            fields[_DBI_NAMES.get(name.lower(), name.lower())] = value
+        else:
+            fields[next((n for n in unnamed if n not in fields), "port")] = name
+    host, port = fields.pop("host", "").strip("[]"), fields.pop("port", "")
+    hosts = ((host, _host(f":{port}")[1] if port else None),) if host or port else ()
+    database, user, password = (fields.pop(name, "") for name in ("database", "user", "password"))
+    return Location(kind, database, kind, hosts, user, password, tuple(fields.items()))

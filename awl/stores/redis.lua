@@ -1,0 +1,175 @@
+-- Every write to a Redis store, so that each is atomic and one round trip.
+-- ARGV: the operation, the keys' time to live in seconds (0: for ever), the time, its arguments.
+-- A sender's entries are one hash of "BASE|SIGNER" -> "COUNT TOTAL USED".
+-- A record is a string "WEIGHT TOTAL TIME NOTE"; an address's records are listed in a sorted set.
+
+local operation, ttl, now = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local NO_NETWORK = 'none|'
+
+local function number(value) return string.format('%.17g', value) end
+
+local function keep(key, seconds)
+  if seconds > 0 then redis.call('EXPIRE', key, seconds) else redis.call('PERSIST', key) end
+end
+
+local function figures(value)
+  local a, b, c = string.match(value or '', '^(%S+) (%S+) (%S+)')
+  return tonumber(a or ''), tonumber(b or ''), tonumber(c or '')
+end
+
+-- A damaged entry counts as none.
+local function entry(value)
+  local count, total = figures(value)
+  if count and total and count >= 1 and total - total == 0 then return count, total end
+  return 0, 0
+end
+
+local function put_entry(key, field, count, total)
+  redis.call('HSET', key, field, string.format('%d %s %d', count, number(total), now))
+  keep(key, ttl)
+end
+
+local function put_record(key, index, value, seconds)
+  redis.call('SET', key, value)
+  keep(key, seconds)
+  if index then
+    redis.call('ZREMRANGEBYSCORE', index, '-inf', now - 86400)
+    redis.call('ZADD', index, seconds > 0 and now + seconds or '+inf', key)
+    keep(index, ttl)
+  end
+end
+
+-- The fields and values that a look-up sees: a signer's on all networks, or just the one.
+local function matching(key, field)
+  local signer = string.match(field, '|[^|]*$')
+  if signer == '|' then
+    local value = redis.call('HGET', key, field)
+    return value and { field, value } or {}
+  end
+  local all, found = redis.call('HGETALL', key), {}
+  for i = 1, #all, 2 do
+    if string.sub(all[i], -#signer) == signer then
+      found[#found + 1], found[#found + 2] = all[i], all[i + 1]
+    end
+  end
+  return found
+end
+
+local function history(found)
+  local count, total = 0, 0
+  for i = 2, #found, 2 do
+    local more, points = entry(found[i])
+    count, total = count + more, total + points
+  end
+  return count, total
+end
+
+-- Record.plus in entries.py
+local function plus(w1, s1, t1, w2, s2, t2, half_life)
+  local time = math.max(t1, t2)
+  local mine, theirs = 0.5 ^ ((time - t1) / half_life), 0.5 ^ ((time - t2) / half_life)
+  return w1 * mine + w2 * theirs, s1 * mine + s2 * theirs, time
+end
+
+local operations = {}
+
+-- KEYS: the hash.
+function operations.observe(field, score, may_move)
+  local key = KEYS[1]
+  local count, total = history(matching(key, field))
+  local old_count, old_total = entry(redis.call('HGET', key, field))
+  if count == 0 and may_move == '1' then
+    count, total = entry(redis.call('HGET', key, NO_NETWORK))
+    if count > 0 then
+      redis.call('DEL', key)
+      old_count, old_total = count, total
+    end
+  end
+  put_entry(key, field, old_count + 1, old_total + tonumber(score))
+  return { count, number(total) }
+end
+
+-- See Lesson in entries.py. The lesson's `key`, `index` and `hash` are places in KEYS.
+function operations.teach(json)
+  local lesson = cjson.decode(json)
+  local values, found = {}, {}
+  for i = 1, lesson.records do values[i] = redis.call('GET', KEYS[i]) end
+  if lesson.hash then
+    found = matching(KEYS[lesson.hash], lesson.field)
+    if lesson.fallback and history(found) == 0 then found = matching(KEYS[lesson.hash], NO_NETWORK) end
+  end
+
+  local mark = lesson.mark
+  local earlier = lesson.earlier or (mark and values[mark.key])
+  local old_weight, old_total, old_time = figures(earlier)
+  local _, mark_total = figures(mark and mark.value)
+  if mark and earlier and (not lesson.revise or old_total == mark_total) then return { values, found } end
+
+  for _, add in ipairs(lesson.adds) do
+    local weight, total, time = figures(add.value)
+    local w, s, t = figures(values[add.key])
+    if w and earlier then
+      local rest = { plus(w, s, t, -old_weight, -old_total, old_time, lesson.half_life) }
+      if rest[1] > -1e-6 then w, s, t = unpack(rest) end
+    end
+    if w then weight, total, time = plus(w, s, t, weight, total, time, lesson.half_life) end
+    local note = string.match(add.value, '%S*$')
+    local value = table.concat({ number(weight), number(total), number(time), note }, ' ')
+    put_record(KEYS[add.key], add.index and KEYS[add.index], value, ttl)
+  end
+  if mark then put_record(KEYS[mark.key], mark.index and KEYS[mark.index], mark.value, mark.ttl) end
+
+  if lesson.to_entry then
+    local key = KEYS[lesson.hash]
+    local count, total = entry(redis.call('HGET', key, lesson.field))
+    if earlier and count > 0 then
+      put_entry(key, lesson.field, count, total + mark_total - old_total)
+    else
+      put_entry(key, lesson.field, count + 1, total + mark_total)
+    end
+  end
+  return { values, found }
+end
+
+-- KEYS: the hash and the index. The records that the index names are in the same slot.
+function operations.replace(...)
+  local gone = redis.call('HLEN', KEYS[1])
+  for _, key in ipairs(redis.call('ZRANGE', KEYS[2], 0, -1)) do gone = gone + redis.call('DEL', key) end
+  redis.call('DEL', KEYS[1], KEYS[2])
+  if ... then
+    redis.call('HSET', KEYS[1], ...)
+    keep(KEYS[1], ttl)
+  end
+  return gone
+end
+
+-- KEYS: the hash.
+function operations.merge_entry(field, value)
+  if entry(redis.call('HGET', KEYS[1], field)) <= entry(value) then
+    redis.call('HSET', KEYS[1], field, value)
+    keep(KEYS[1], ttl)
+  end
+end
+
+-- KEYS: the record, and its index if it has one.
+function operations.merge_record(value, seconds)
+  local _, _, old_time = figures(redis.call('GET', KEYS[1]))
+  local _, _, time = figures(value)
+  if not old_time or old_time <= time then put_record(KEYS[1], KEYS[2], value, tonumber(seconds)) end
+end
+
+-- KEYS: the hash. An empty count removes the entry whatever it holds.
+function operations.discard_entry(field, count)
+  if count ~= '' and entry(redis.call('HGET', KEYS[1], field)) ~= tonumber(count) then return 0 end
+  return redis.call('HDEL', KEYS[1], field)
+end
+
+-- KEYS: as for merge_record. An empty time removes the record whatever it holds.
+function operations.discard_record(time)
+  local _, _, stored = figures(redis.call('GET', KEYS[1]))
+  if time ~= '' and stored ~= tonumber(time) then return 0 end
+  if KEYS[2] then redis.call('ZREM', KEYS[2], KEYS[1]) end
+  return redis.call('DEL', KEYS[1])
+end
+
+return operations[operation](unpack(ARGV, 4))

@@ -1,0 +1,272 @@
+"""A list in Redis, Valkey or Redis Cluster. redis.lua holds the writes.
+
+A key is `TABLE:1:{TAG}KIND`, then its user, owner and name, each after a NUL. The 1 is the format.
+The tag comes from the address or other owner, so that all of a sender's keys share a hash slot.
+A lesson spans a sender and their neighbours; in a cluster it is one atomic call for each owner.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import threading
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib import resources
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.cluster import ClusterNode, RedisCluster
+from redis.retry import Retry
+
+from awl.key import to_bytes, to_text
+from awl.stores.base import Store, chunks
+from awl.stores.entries import (
+    DAY,
+    SEEN,
+    SEEN_DAYS,
+    Entry,
+    History,
+    Item,
+    Lesson,
+    Recall,
+    Record,
+    RecordKey,
+    Slot,
+    record_key,
+)
+from awl.stores.errors import StoreError, StoreSettingError
+from awl.stores.location import Location, StoreOptions
+
+_SCRIPT = resources.files("awl.stores").joinpath("redis.lua").read_text("utf-8")
+_SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
+_ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
+_PAGE = 500
+
+
+def _connect(location: Location, options: StoreOptions) -> Any:
+    hosts = [(host or "localhost", port or 6379) for host, port in location.hosts or [("", None)]]
+    settings: dict[str, Any] = {
+        "username": location.user or None,
+        "password": location.password or None,
+        "socket_timeout": options.timeout,
+        "socket_connect_timeout": options.timeout,
+        "protocol": 2,
+        "retry": Retry(NoBackoff(), 0),  # a write that timed out may have been made
+    }
+    tls = {name: value for name, value in location.query if name.startswith("ssl_")}
+    if unknown := dict(location.query).keys() - tls.keys():
+        raise StoreSettingError(f"{location}: unknown option {min(unknown)!r}; only ssl_* options are taken")
+    if location.scheme.startswith("rediss"):
+        settings |= {"ssl": True, **tls}
+    if not location.scheme.endswith("+cluster"):
+        return redis.Redis(*hosts[0], db=int(location.database or 0), **settings)
+    nodes = [ClusterNode(*host) for host in hosts]  # type: ignore[no-untyped-call]
+    return RedisCluster(startup_nodes=nodes, require_full_coverage=False, dynamic_startup_nodes=False, **settings)
+
+
+def _field(slot: Slot) -> bytes:
+    return to_bytes(f"{slot.base}|{slot.signer}")
+
+
+def _pack(entry: Entry) -> str:
+    return f"{entry.messages} {entry.total!r} {int(entry.used or 0)}"
+
+
+def _unpack(user: str, address: str, field: bytes, value: bytes) -> Entry:
+    base, _, signer = to_text(field).rpartition("|")
+    count, total, used = (*value.split(), None, None, None)[:3]
+    when = float(used) if used and used.isdigit() else None
+    return Entry.checked(Slot(user, address, base, signer), count, total, when or None)
+
+
+class RedisStore(Store):
+    def __init__(self, location: Location, options: StoreOptions) -> None:
+        self.name = str(location)
+        self._location = location
+        self._prefix = f"{options.table}:1:".encode()
+        self._ttl = math.ceil(options.ttl_days * DAY)
+        self._refreshing = threading.Lock()
+        self._is_cluster = False  # until it has connected, there are no slots to refresh
+        with self._explained():
+            self._client = _connect(location, options)
+            self._is_cluster = isinstance(self._client, RedisCluster)
+            if not self._is_cluster:
+                self._client.ping()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except _ERRORS as error:
+            if self._is_cluster and self._refreshing.acquire(blocking=False):
+                threading.Thread(target=self._refresh_slots, daemon=True).start()
+            raise StoreError(self._location.explain(error)) from None
+
+    def _refresh_slots(self) -> None:
+        """Learn of a failover. A dead node can make this slow, so no message waits for it."""
+        with suppress(*_ERRORS):
+            self._client.nodes_manager.initialize()
+        time.sleep(0.2)
+        self._refreshing.release()
+
+    def _key(self, kind: str, user: str, owner: str, *name: str) -> bytes:
+        tag = zlib.crc32(record_key("", owner, "").owner.encode())
+        return b"%s{%08x}%s" % (self._prefix, tag, to_bytes("\0".join((kind, user, owner, *name))))
+
+    def _record_keys(self, key: RecordKey) -> list[bytes]:
+        """The record's key, and for an address's record the index that `replace` finds it by."""
+        return [self._key("r", *key), *([self._key("i", key.user, key.owner)] if "@" in key.owner else [])]
+
+    def _ttl_of(self, key: RecordKey) -> int:
+        return int(min(self._ttl or math.inf, SEEN_DAYS * DAY)) if key.name.startswith(SEEN) else self._ttl
+
+    def _command(self, operation: str, keys: Sequence[bytes], *arguments: Any) -> tuple[Any, ...]:
+        return (len(keys), *keys, operation, self._ttl, int(time.time()), *arguments)
+
+    def _call(self, operation: str, keys: Sequence[bytes], *arguments: Any) -> Any:
+        command = self._command(operation, keys, *arguments)
+        with self._explained():
+            try:
+                return self._client.evalsha(_SHA, *command)
+            except redis.exceptions.NoScriptError:  # the server is new, or has restarted
+                return self._client.eval(_SCRIPT, *command)
+
+    def _pipeline(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
+        with self._explained():
+            pipeline = self._client.pipeline(transaction=False)
+            for command in commands:
+                pipeline.execute_command(*command)
+            return list(pipeline.execute())
+
+    def _call_all(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
+        with self._explained():
+            self._client.script_load(_SCRIPT)
+        return self._pipeline([("EVALSHA", _SHA, *command) for command in commands])
+
+    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+        may_move = int(move and slot.fallback is not None)
+        count, total = self._call("observe", [self._key("e", *slot[:2])], _field(slot), repr(score), may_move)
+        return History(count, float(total))
+
+    def teach(self, lesson: Lesson) -> Recall:
+        if not self._is_cluster:
+            return self._teach(lesson, None)
+        # The sender's own slot goes first: its mark decides whether the rest count.
+        mark = lesson.mark
+        home = mark.key.owner if mark else record_key("", lesson.slot.address if lesson.slot else "", "").owner
+        owners = dict.fromkeys([home, *(add.key.owner for add in lesson.adds), *(key.owner for key in lesson.reads)])
+        records: dict[RecordKey, Record] = {}
+        first: Recall | None = None
+        for owner in filter(None, owners):
+            adds = [add for add in lesson.adds if add.key.owner == owner]
+            part = lesson._replace(adds=adds, reads=[key for key in lesson.reads if key.owner == owner])
+            if first is not None:
+                part = part._replace(mark=None, slot=None, to_entry=False)
+                if mark and first.mark and (not lesson.revise or first.mark.total == mark.total):
+                    part = part._replace(adds=(), reads=[*part.reads, *(add.key for add in adds)])
+            recall = self._teach(part, first.mark if first else None)
+            first = first or recall
+            records.update(recall.records)
+        return first._replace(records=records) if first else Recall({}, None, [])
+
+    def _teach(self, lesson: Lesson, earlier: Record | None) -> Recall:
+        mark, slot = lesson.mark, lesson.slot
+        wanted = list(dict.fromkeys([*(r.key for r in (*lesson.adds, *([mark] if mark else []))), *lesson.reads]))
+        places = {self._key("r", *key): place for place, key in enumerate(wanted, 1)}
+
+        def place(key: bytes) -> int:
+            return places.setdefault(key, len(places) + 1)
+
+        def write(record: Record) -> dict[str, Any]:
+            at = dict(zip(("key", "index"), map(place, self._record_keys(record.key)), strict=False))
+            return {**at, "value": record.pack().decode(), "ttl": self._ttl_of(record.key)}
+
+        plan: dict[str, Any] = {
+            "records": len(wanted),
+            "adds": [write(add) for add in lesson.adds],
+            "half_life": min(lesson.half_life, 1e300),
+            "revise": lesson.revise,
+            "to_entry": lesson.to_entry,
+        }
+        if mark:
+            plan["mark"] = write(mark)
+        if earlier:
+            plan["earlier"] = earlier.pack().decode()
+        if slot:
+            plan["hash"] = place(self._key("e", *slot[:2]))
+            plan |= {"field": _field(slot).decode(), "fallback": slot.fallback is not None}
+        values, found = self._call("teach", list(places), json.dumps(plan))
+        records = {key: Record.unpack(key, value) for key, value in zip(wanted, values, strict=True) if value}
+        entries = [_unpack(*slot[:2], *pair) for pair in zip(found[::2], found[1::2], strict=True)] if slot else []
+        return Recall(records, records.get(mark.key) if mark else None, [e for e in entries if not e.damage])
+
+    def find(self, slot: Slot) -> list[Entry]:
+        return [
+            entry
+            for entry in self.entries(slot[:2])
+            if entry.slot.signer == slot.signer and (slot.signer or entry.slot.base == slot.base) and not entry.damage
+        ]
+
+    def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
+        values = self._pipeline([("GET", self._key("r", *key)) for key in keys])
+        return {key: Record.unpack(key, value) for key, value in zip(keys, values, strict=True) if value}
+
+    def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
+        keys = [self._key("e", user, address), self._key("i", *record_key(user, address, "")[:2])]
+        return int(self._call("replace", keys, *(part for e in entries for part in (_field(e.slot), _pack(e)))))
+
+    def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
+        for keys in chunks(self._scan("e") if of is None else [self._key("e", *of)], _PAGE):
+            for key, fields in zip(keys, self._pipeline([("HGETALL", key) for key in keys]), strict=True):
+                _, user, address = to_text(key).split("\0", 2)
+                yield from (_unpack(user, address, *pair) for pair in sorted(fields.items()))
+
+    def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
+        indexed = of is not None and "@" in of[1]
+        names = self._pipeline([("ZRANGE", self._key("i", *of), 0, -1)])[0] if of and indexed else self._scan("r")
+        for chunk in chunks(names, _PAGE):
+            keys = [RecordKey(*name.decode().split("\0")[1:]) for name in chunk]
+            yield from self.find_records([key for key in keys if of in (None, key[:2])]).values()
+
+    def _scan(self, kind: str) -> Iterator[bytes]:
+        """SCAN can repeat a key when the server shrinks its table; every caller can bear that."""
+        with self._explained():
+            yield from self._client.scan_iter(match=self._prefix + b"{????????}" + kind.encode() + b"*", count=1000)
+
+    def merge(self, items: Sequence[Item]) -> None:
+        self._call_all(
+            [
+                self._command("merge_entry", [self._key("e", *item.slot[:2])], _field(item.slot), _pack(item))
+                if isinstance(item, Entry)
+                else self._command("merge_record", self._record_keys(item.key), item.pack(), self._ttl_of(item.key))
+                for item in items
+            ]
+        )
+
+    def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
+        def command(item: Item) -> tuple[Any, ...]:
+            if isinstance(item, Record):
+                return self._command("discard_record", self._record_keys(item.key), item.time if if_unchanged else "")
+            count = item.messages if if_unchanged else ""
+            return self._command("discard_entry", [self._key("e", *item.slot[:2])], _field(item.slot), count)
+
+        results = self._call_all([command(item) for item in items])
+        return [item for item, gone in zip(items, results, strict=True) if gone]
+
+    def probe(self) -> None:
+        if self._is_cluster:
+            with self._explained():
+                self._client.ping(target_nodes=RedisCluster.PRIMARIES)
+        self._call("discard_entry", [self._key("e", "", f"probe {time.time()}")], "", "")
+
+    def compact(self) -> None:
+        """Redis frees memory by itself."""
+
+    def close(self) -> None:
+        with suppress(*_ERRORS):
+            self._client.close()

@@ -1,0 +1,1 @@
+"""Lists in an SQL table: SQLite, PostgreSQL and MySQL or MariaDB."""

@@ -1,0 +1,174 @@
+"""The store contract, written once over a few primitives that run inside a transaction."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
+
+from awl.key import NO_NETWORK
+from awl.stores.base import Store
+from awl.stores.entries import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot, record_key
+
+
+class Table(ABC):
+    """A store's content during one transaction."""
+
+    @abstractmethod
+    def get(self, slot: Slot) -> Entry | None:
+        """The entry at exactly this slot, damaged or not."""
+
+    @abstractmethod
+    def signed(self, slot: Slot) -> list[Entry]:
+        """The entries of the slot's address and signer, on all networks."""
+
+    @abstractmethod
+    def put(self, entry: Entry) -> None: ...
+
+    @abstractmethod
+    def delete(self, slot: Slot) -> None: ...
+
+    @abstractmethod
+    def delete_address(self, user: str, address: str) -> int: ...
+
+    @abstractmethod
+    def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]: ...
+
+    @abstractmethod
+    def put_records(self, records: Sequence[Record]) -> None: ...
+
+    @abstractmethod
+    def delete_record(self, key: RecordKey) -> None: ...
+
+    @abstractmethod
+    def delete_owner(self, user: str, owner: str) -> int: ...
+
+    def add(self, slot: Slot, old: Entry | None, messages: int, total: float) -> None:
+        """Add to the entry at the slot, which was `old` when this transaction read it."""
+        if old is not None:
+            messages, total = messages + old.messages, total + old.total
+        self.put(Entry(slot, messages, total, time.time()))
+
+    def remove(self, item: Item, if_unchanged: bool) -> bool:
+        if isinstance(item, Record):
+            record = self.get_records([item.key]).get(item.key)
+            if record is None or (if_unchanged and record != item):
+                return False
+            self.delete_record(item.key)
+        else:
+            entry = self.get(item.slot)
+            if entry is None or (if_unchanged and entry[:3] != item[:3]):
+                return False
+            self.delete(item.slot)
+        return True
+
+    def merge(self, items: Sequence[Item]) -> None:
+        for entry in (item for item in items if isinstance(item, Entry)):
+            old = self.get(entry.slot)
+            if old is None or old.messages <= entry.messages:
+                self.put(entry)
+        if records := [item for item in items if isinstance(item, Record)]:
+            there = self.get_records([record.key for record in records])
+            self.put_records([new for new in records if there.get(new.key, new).time <= new.time])
+
+    def matching(self, slot: Slot) -> list[Entry]:
+        if slot.signer:
+            return self.signed(slot)
+        entry = self.get(slot)
+        return [] if entry is None else [entry]
+
+
+class TableStore(Store):
+    @abstractmethod
+    def _transaction(
+        self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
+    ) -> AbstractContextManager[Table]:
+        """A transaction that excludes other writers to these users' addresses or owners.
+
+        `records` says that it may store records.
+        """
+
+    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+        slot = self._held(slot)
+        with self._transaction(True, [slot[:2]]) as table:
+            found = table.matching(slot)
+            history = History.of(found)
+            if move and not history.messages and (moved := _fallback(table, slot)):
+                history = History.of(moved)
+                table.delete_address(slot.user, slot.address)
+                table.add(slot, None, history.messages + 1, history.total + score)
+            else:
+                table.add(slot, _at(slot, found), 1, score)
+            return history
+
+    def teach(self, lesson: Lesson) -> Recall:
+        mark, slot = lesson.mark, lesson.slot and self._held(lesson.slot)
+        written = [record.key for record in (*lesson.adds, *([mark] if mark else []))]
+        with self._transaction(True, {key[:2] for key in written}, records=True) as table:
+            records = table.get_records([*written, *lesson.reads])
+            earlier = records.get(mark.key) if mark else None
+            found = table.matching(slot) if slot else []
+            recall = Recall(records, earlier, _sound(found) or (_fallback(table, slot) if slot else []))
+            if mark and earlier and (not lesson.revise or earlier.total == mark.total):
+                return recall
+
+            changed = [mark] if mark else []
+            for add in lesson.adds:
+                old = records.get(add.key)
+                if old and earlier:
+                    old = old.without(earlier, lesson.half_life)
+                changed.append(old.plus(add, lesson.half_life) if old else add)
+            table.put_records(changed)
+
+            if lesson.to_entry and slot and mark:
+                entry = _at(slot, found)
+                if earlier and entry and not entry.damage:
+                    table.add(slot, entry, 0, mark.total - earlier.total)
+                else:
+                    table.add(slot, entry, 1, mark.total)
+            return recall
+
+    def find(self, slot: Slot) -> list[Entry]:
+        with self._transaction(False) as table:
+            return _sound(table.matching(self._held(slot)))
+
+    def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
+        with self._transaction(False) as table:
+            return table.get_records(keys)
+
+    def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
+        with self._transaction(True, [(user, address)]) as table:
+            gone = table.delete_address(user, address)
+            gone += table.delete_owner(*record_key(user, address, "")[:2])
+            for entry in entries:
+                table.put(entry)
+            return gone
+
+    def merge(self, items: Sequence[Item]) -> None:
+        with self._transaction(True, records=any(isinstance(item, Record) for item in items)) as table:
+            table.merge(items)
+
+    def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
+        with self._transaction(True) as table:
+            return [item for item in items if table.remove(item, if_unchanged)]
+
+    def probe(self) -> None:
+        with self._transaction(True) as table:
+            table.get(Slot("", "probe", NO_NETWORK))
+
+    def _held(self, slot: Slot) -> Slot:
+        return slot if self.holds_signers else slot._replace(signer="")
+
+
+def _sound(entries: list[Entry]) -> list[Entry]:
+    return [entry for entry in entries if not entry.damage]
+
+
+def _fallback(table: Table, slot: Slot) -> list[Entry]:
+    fallback = slot.fallback
+    return _sound(table.matching(fallback)) if fallback else []
+
+
+def _at(slot: Slot, found: list[Entry]) -> Entry | None:
+    return next((entry for entry in found if entry.slot.base == slot.base), None)

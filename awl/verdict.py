@@ -1,0 +1,65 @@
+"""What judging a message gives."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import NamedTuple
+
+from awl.network import IPAddress
+from awl.stores.entries import Slot
+
+
+class Skip(str, Enum):
+    """Why a score was left alone, and taught the store nothing."""
+
+    NO_SCORE = "no-score"
+    CONFLICTING_SCORES = "conflicting-scores"
+    ALREADY_ADJUSTED = "already-adjusted"
+    OVERRIDE = "override"
+    NO_SENDER = "no-sender"
+    TOO_LARGE = "too-large"
+    STORE_ERROR = "store-error"
+
+
+class Sender(NamedTuple):
+    """Who a message is from. `slot.signer` is set only where signers are distinguished."""
+
+    slot: Slot
+    origin_ip: IPAddress | None = None
+    signer: str = ""
+
+
+class Influence(NamedTuple):
+    """One identity's history under the reputation model, and how far it moved the score."""
+
+    identity: str
+    weight: float
+    mean: float
+    delta: float
+
+
+class Verdict(NamedTuple):
+    """`count` and `mean` are as before this message. What is unknown is None."""
+
+    score: float | None
+    skipped: Skip | None = None
+    sender: Sender | None = None
+    origin_ip: IPAddress | None = None
+    count: int | None = None  # type: ignore[assignment]
+    mean: float | None = None
+    delta: float | None = None
+    influences: tuple[Influence, ...] | None = None
+    """None unless the reputation model judged it."""
+
+    @property
+    def adjusted(self) -> float | None:
+        return self.score + self.delta if self.score is not None and self.delta else self.score
+
+    @property
+    def key(self) -> str | None:
+        return self.sender.slot.key if self.sender else None
+
+
+def is_spam(score: float, required: float) -> bool:
+    """Whether a score, as headers print it, reaches the threshold."""
+    return round(score, 3) >= required
