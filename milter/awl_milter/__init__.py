@@ -1,0 +1,1 @@
+"""The milter and its commands. Nothing here is a public Python interface."""

@@ -1,0 +1,100 @@
+"""What the subcommands share: their options, and opening a store."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import click
+
+from awl.key import fold_address
+from awl.network import IPAddress, parse_ip
+from awl.sender import parse_sender
+from awl.signer import as_domain
+from awl.stores import open_store
+from awl.stores.base import Store
+from awl.stores.entries import Entry, fit
+from awl.stores.errors import MissingStoreError
+from awl.stores.location import StoreOptions, locate
+from awl.stores.overlay import OverlayStore
+from awl_milter.config import load_config
+from awl_milter.errors import ConfigError
+from awl_milter.settings import Config
+from awl_milter.terminal import warn
+
+_COMMAND_TIMEOUT = 15.0  # no mail waits on a command, so it can wait longer for a lock
+PATH = click.Path(readable=False, allow_dash=True)
+
+
+def _config(context: click.Context, _parameter: click.Parameter, path: str | None) -> Config | None:
+    return None if context.resilient_parsing else load_config(path)
+
+
+config_option = click.option(
+    "--config",
+    metavar="FILE",
+    type=PATH,
+    callback=_config,
+    help="The settings (default: $AWL_MILTER_CONFIG, else /etc/awl-milter/awl-milter.ini if it exists).",
+)
+user_option = click.option("--user", metavar="NAME", help="This user's or recipient's list, and not the site's.")
+
+
+def list_name(config: Config, user: str | None) -> str:
+    if not user:
+        return config.policy.username
+    return fit(fold_address(user), 80) if config.policy.per_recipient and "@" in user else user
+
+
+def address_argument(text: str) -> str:
+    address = parse_sender(text)
+    if address is None:
+        raise ConfigError(f"{text!r} is not a mail address")
+    return fold_address(address)
+
+
+def ip_argument(text: str) -> IPAddress:
+    address = parse_ip(text)
+    if address is None:
+        raise ConfigError(f"{text!r} is not an IP address")
+    return address
+
+
+def signer_argument(text: str | None) -> str:
+    if text and not as_domain(text):
+        raise ConfigError(f"{text!r} is not a signing domain")
+    return as_domain(text or "")
+
+
+def options_for(config: Config, url: str) -> StoreOptions:
+    """The configured login goes only to the configured server."""
+    options = replace(config.store, url=url, factory="", db_user="", password="")
+    if config.store.url:
+        ours, theirs = locate(config.store), locate(options)
+        if (ours.kind, ours.hosts) == (theirs.kind, theirs.hosts) and theirs.user in ("", ours.user):
+            return replace(options, db_user=ours.user, password=theirs.password or ours.password)
+    return options
+
+
+def open_for_command(options: StoreOptions, *, create: bool = False) -> Store:
+    store = open_store(replace(options, timeout=max(options.timeout, _COMMAND_TIMEOUT)), create=create)
+    for warning in store.warnings if create else ():
+        warn(warning)
+    return store
+
+
+def open_in_memory(options: StoreOptions) -> Store:
+    """The store, which need not exist, with every change kept in memory."""
+    try:
+        return OverlayStore(open_for_command(options))
+    except MissingStoreError:
+        return OverlayStore()
+
+
+def sound(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Report damaged entries, and pass over them."""
+    for entry in entries:
+        if entry.damage:
+            warn(f"passing over the damaged entry {entry.slot.key}: {entry.damage}")
+        else:
+            yield entry

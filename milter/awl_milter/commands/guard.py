@@ -1,0 +1,20 @@
+from __future__ import annotations
+
+import click
+
+from awl_milter.commands.common import config_option
+from awl_milter.settings import Config
+
+
+@click.command()
+@config_option
+def guard(config: Config) -> None:
+    """Run the milter that deletes forged headers.
+
+    List it first, ahead of the scanner. It deletes the score headers that came with a message, and
+    any Authentication-Results that claims one of the configured authserv-ids.
+    """
+    from awl_milter import server
+    from awl_milter.guarding import GuardService
+
+    server.run(GuardService, config, config.milter.guard_socket)

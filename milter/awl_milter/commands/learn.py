@@ -1,0 +1,54 @@
+from __future__ import annotations
+
+from contextlib import closing
+
+import click
+
+from awl.judge import Rules
+from awl.verdict import Skip
+from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, user_option
+from awl_milter.headers import sender_as_judged
+from awl_milter.saved import SavedMail
+from awl_milter.settings import Config
+from awl_milter.terminal import emit, warn
+from awl_milter.text import printable
+
+_OUTCOMES = {
+    "new": "learned as {}",
+    "repeated": "already reported as {}",
+    "reversed": "learned as {}, in place of the earlier report",
+}
+
+
+@click.command()
+@config_option
+@user_option
+@click.option("--spam", is_flag=True, help="The messages are spam.")
+@click.option("--ham", is_flag=True, help="The messages are not spam.")
+@click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
+def learn(config: Config, user: str | None, spam: bool, ham: bool, paths: tuple[str, ...]) -> None:
+    """Take a user's report of a wrong verdict.
+
+    Give the delivered copies, as for replay, or one on standard input. Their X-AWL-Status header
+    leads to the entries that the milter used. A message counts once however often it is reported,
+    and the opposite report replaces the first.
+    """
+    if spam == ham:
+        raise click.UsageError("Give either --spam or --ham.")
+    rules = Rules(config.policy)
+    failures = 0
+    with closing(SavedMail(config)) as saved, closing(open_for_command(config.store, create=True)) as store:
+        for source, facts in saved.read(paths or ["-"]):
+            if facts.sender is None:
+                too_large = facts.skipped == Skip.TOO_LARGE
+                warn(f"{source}: {'its headers are too large' if too_large else 'its From header holds no address'}")
+                failures += 1
+                continue
+            sender = sender_as_judged(facts.headers, facts.sender, config.policy)
+            if user:
+                sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
+            outcome = _OUTCOMES[rules.report(facts._replace(sender=sender), spam, store)]
+            line = f"{source}: {sender.slot.key}: {outcome.format('spam' if spam else 'ham')}"
+            emit(printable(line) + "\n", go_on=True)
+    if failures or saved.failures:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,162 @@
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from typing import Any
+
+import click
+
+from awl.facts import Facts
+from awl.judge import Rules
+from awl.stores.base import Store, chunks
+from awl.verdict import Verdict
+from awl_milter.commands.common import PATH, config_option, open_for_command, open_in_memory
+from awl_milter.errors import ConfigError
+from awl_milter.evaluation import Evaluation, labelled, read_labels
+from awl_milter.mailfiles import MailReader
+from awl_milter.saved import SavedMail
+from awl_milter.settings import Config
+from awl_milter.terminal import emit, with_progress
+from awl_milter.text import points, printable
+
+_BATCH = 100  # messages a commit: few enough that a running milter hardly waits
+_ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
+_Case = tuple[str, Facts, bool | None]
+
+
+@click.command()
+@config_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a message, and not a table.")
+@click.option("--learn", is_flag=True, help="Write what is learned to the store.")
+@click.option(
+    "--labels", metavar="FILE", type=PATH, help="Count wrong verdicts; FILE has ham or spam, a line a message."
+)
+@click.option("--ham", metavar="PATH", type=PATH, multiple=True, help="Mail known to be ham, in place of --labels.")
+@click.option("--spam", metavar="PATH", type=PATH, multiple=True, help="Mail known to be spam, in place of --labels.")
+@click.option(
+    "--report-every",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="Report a wrong verdict on every Nth message, as learn would.",
+)
+@click.option(
+    "--plot", metavar="FILE", type=PATH, help="Draw spam caught against false positives (.png, .svg or .pdf)."
+)
+@click.argument("paths", metavar="PATH...", nargs=-1, type=PATH)
+def replay(
+    config: Config,
+    as_json: bool,
+    learn: bool,
+    labels: str | None,
+    ham: tuple[str, ...],
+    spam: tuple[str, ...],
+    report_every: int | None,
+    plot: str | None,
+    paths: tuple[str, ...],
+) -> None:
+    """Judge saved mail as the milter would.
+
+    Each PATH is a message, an mbox, a Maildir, a folder of these (read in name order), or - for
+    standard input. It starts from the configured store, which need not exist. What it learns stays
+    in memory unless --learn is given. Mail from --ham and --spam is taken in order of arrival.
+    """
+    folders = bool(ham or spam)
+    if folders and (paths or labels):
+        raise click.UsageError("--ham and --spam take the place of PATH and --labels.")
+    if not (paths or folders):
+        raise click.UsageError("Give a PATH to replay.")
+    if (report_every or plot) and not (labels or folders):
+        raise click.UsageError("--report-every and --plot need --labels, or --ham and --spam.")
+    evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
+
+    with ExitStack() as stack:
+        saved = stack.enter_context(closing(SavedMail(config, timed=folders or config.policy.model == "reputation")))
+        cases = _from_folders(saved, ham, spam) if folders else _from_paths(saved, paths, labels)
+        opened = open_for_command(config.store, create=True) if learn else open_in_memory(config.store)
+        store = stack.enter_context(closing(opened))
+        heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
+        for batch in _judged(cases, Rules(config.policy), store, evaluation, report_every):
+            emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
+            heading = ""
+    if evaluation is not None:
+        print(("" if as_json else "\n") + evaluation.summary(), file=sys.stderr if as_json else sys.stdout)
+        evaluation.draw()
+    if saved.failures:
+        raise click.exceptions.Exit(1)
+
+
+def _from_paths(saved: SavedMail, paths: tuple[str, ...], labels: str | None) -> Iterable[_Case]:
+    if labels is None:
+        return ((source, facts, None) for source, facts in saved.read(paths))
+    known = read_labels(labels)
+    if all(os.path.isfile(path) or os.path.isdir(path) for path in paths):
+        # Unlike a pipe these can be read twice, so a miscount is found before anything is learned.
+        count = sum(1 for _ in MailReader(lambda _: None, saved.score_names).read(paths))
+        if count != len(known):
+            raise ConfigError(f"{labels} has {len(known)} labels, but there are {count} messages")
+    return ((*message, label) for message, label in labelled(saved.read(paths), known, labels))
+
+
+def _from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...]) -> Iterable[_Case]:
+    cases = [(*message, label) for paths, label in ((ham, False), (spam, True)) for message in saved.read(paths)]
+    return sorted(cases, key=lambda case: case[1].time)
+
+
+def _judged(
+    cases: Iterable[_Case], rules: Rules, store: Store, evaluation: Evaluation | None, report_every: int | None
+) -> Iterator[list[tuple[str, Verdict]]]:
+    """The verdicts, a committed batch at a time."""
+    for batch in chunks(enumerate(with_progress(cases, "messages"), 1), _BATCH):
+        results = []
+        with store.batch():
+            for number, (source, facts, label) in batch:
+                verdict = rules.decide(facts, store)
+                results.append((source, verdict))
+                if evaluation is None or label is None:
+                    continue
+                wrong = evaluation.count(source, verdict, label)
+                if wrong and report_every and number % report_every == 0 and facts.sender:
+                    rules.report(facts, label, store)
+                    evaluation.reports += 1
+        yield results
+
+
+def _as_json(source: str, verdict: Verdict) -> str:
+    sender = verdict.sender
+    fields: dict[str, Any] = {
+        "source": source,
+        "sender": sender and sender.slot.address,
+        "origin_ip": None if verdict.origin_ip is None else str(verdict.origin_ip),
+        "key": verdict.key,
+        "score": verdict.score,
+        "count": verdict.count,
+        "mean": _tidy(verdict.mean),
+        "delta": _tidy(verdict.delta),
+        "adjusted": _tidy(verdict.adjusted),
+        "skipped": verdict.skipped and verdict.skipped.value,
+    }
+    if sender and sender.signer:
+        fields["signer"] = sender.signer
+    if verdict.influences is not None:
+        fields["identities"] = {
+            name: {"weight": _tidy(weight), "mean": _tidy(mean), "delta": _tidy(delta)}
+            for name, weight, mean, delta in verdict.influences
+        }
+    return json.dumps(fields) + "\n"
+
+
+def _tidy(value: float | None) -> float | None:
+    return value and round(value, 9)
+
+
+def _as_row(source: str, verdict: Verdict) -> str:
+    score, mean, delta, adjusted = (
+        "-" if value is None else points(value)
+        for value in (verdict.score, verdict.mean, verdict.delta, verdict.adjusted)
+    )
+    count = "-" if verdict.count is None else verdict.count
+    note = f"  skipped={verdict.skipped.value}" if verdict.skipped else ""
+    return _ROW.format(score, mean, count, delta, adjusted, printable(verdict.key or "-"), printable(source) + note)

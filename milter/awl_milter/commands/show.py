@@ -1,0 +1,89 @@
+from __future__ import annotations
+
+import math
+import time
+from contextlib import closing
+
+import click
+
+from awl.facts import Facts
+from awl.judge import Rules
+from awl.key import NO_NETWORK, network_base
+from awl.message import Headers
+from awl.reputation import known_senders
+from awl.stores.base import Store
+from awl.stores.entries import Entry, Slot
+from awl.stores.overlay import OverlayStore
+from awl.verdict import Sender
+from awl_milter.commands.common import (
+    address_argument,
+    config_option,
+    ip_argument,
+    list_name,
+    open_for_command,
+    signer_argument,
+    sound,
+    user_option,
+)
+from awl_milter.settings import Config
+from awl_milter.terminal import say
+from awl_milter.text import points
+
+
+@click.command()
+@config_option
+@user_option
+@click.option("--score", type=float, metavar="POINTS", help="The score to try (default: the threshold).")
+@click.option("--ip", metavar="ADDRESS", help="Try a message from this origin, and not from each known one.")
+@click.option("--signer", metavar="DOMAIN", help="Try a message with this signer.")
+@click.argument("address")
+def show(
+    config: Config, user: str | None, score: float | None, ip: str | None, signer: str | None, address: str
+) -> None:
+    """Show a sender's entries and their effect.
+
+    It lists what the store holds on ADDRESS, then what that would do to a score. It teaches the
+    store nothing.
+    """
+    policy = config.policy
+    score = policy.score.required if score is None else score
+    if not math.isfinite(score):
+        raise click.UsageError("--score must be a finite number.")
+    user, address, signer = list_name(config, user), address_argument(address), signer_argument(signer)
+    origin = ip_argument(ip) if ip else None
+    with closing(open_for_command(config.store)) as store:
+        entries = list(sound(store.entries((user, address))))
+        for entry in entries:
+            say(_describe(entry))
+        if ip or signer:
+            base = network_base(origin, policy.ipv4_mask_len, policy.ipv6_mask_len)
+            senders = [Sender(Slot(user, address, base, signer if policy.distinguish_signed else ""), origin, signer)]
+        else:
+            known = {entry.slot: Sender(entry.slot, None, entry.slot.signer) for entry in entries}
+            learned = list(known_senders(store, user, address, policy)) if policy.model == "reputation" else []
+            for sender in learned:
+                known.pop(sender.slot, None)
+            senders = [*known.values(), *learned]
+        if not senders:
+            say(f"{address} has no entries in the list {user}.")
+        for sender in senders:
+            _try(sender, score, Rules(policy), store)
+
+
+def _describe(entry: Entry) -> str:
+    slot = entry.slot
+    used = "unknown" if entry.used is None else time.strftime("%Y-%m-%d", time.localtime(entry.used))
+    return (
+        f"{slot.key}{slot.signer and f' signer={slot.signer}'} count={entry.messages} "
+        f"total={points(entry.total)} mean={points(entry.total / entry.messages)} last-used={used}"
+    )
+
+
+def _try(sender: Sender, score: float, rules: Rules, store: Store) -> None:
+    verdict = rules.decide(Facts(score, None, sender, sender.origin_ip, time.time(), Headers()), OverlayStore(store))
+    base = sender.slot.base
+    where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
+    how = f"signed by {sender.signer}" if sender.signer else where
+    say(f"A score of {points(score)} {how} would become {points(verdict.adjusted or 0)}.")
+    for identity, weight, mean, delta in verdict.influences or ():
+        say(f"  {identity:<8} {points(delta):>7}  (weight {weight:.2f}, mean {points(mean)})")

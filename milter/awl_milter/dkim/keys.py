@@ -1,0 +1,37 @@
+"""Fetches DKIM keys, through a cache that honours TTLs."""
+
+from __future__ import annotations
+
+import dns.exception
+import dns.name
+import dns.nameserver
+import dns.resolver
+
+from awl_milter.errors import ConfigError
+from awl_milter.settings import DkimOptions
+
+_CACHED_ANSWERS = 2000
+
+
+class Keys:
+    def __init__(self, options: DkimOptions) -> None:
+        try:
+            self._resolver = dns.resolver.Resolver(configure=not options.nameservers)
+        except dns.resolver.NoResolverConfiguration:
+            raise ConfigError("the system has no name server; set [dkim] nameservers") from None
+        if options.nameservers:
+            self._resolver.nameservers = [
+                dns.nameserver.Do53Nameserver(server.host, server.port) for server in options.nameservers
+            ]
+        self._resolver.timeout = options.timeout / max(len(self._resolver.nameservers), 2)
+        self._resolver.cache = dns.resolver.LRUCache(_CACHED_ANSWERS)
+        self._resolver.use_edns(0, 0, 1232)
+
+    def fetch(self, name: str, seconds: float) -> bytes | None:
+        """The key record; None if there is none, or DNS failed or took too long."""
+        try:
+            answer = self._resolver.resolve(dns.name.from_text(name), "TXT", lifetime=seconds, search=False)
+        except (dns.exception.DNSException, OSError):
+            return None
+        records = [b"".join(record.strings) for record in answer]
+        return next((record for record in records if b"p=" in record), None)

@@ -1,0 +1,107 @@
+"""Finds a message's verified signers within one deadline. Any failure means unsigned."""
+
+from __future__ import annotations
+
+import queue
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+from awl.key import fold_address
+from awl.message import Headers
+from awl.sender import parse_sender
+from awl.signer import as_domain, is_aligned
+from awl_milter.dkim.keys import Keys
+from awl_milter.settings import DkimOptions
+
+_MOST_SIGNATURES = 3
+_WORKERS = 4
+
+
+class _Signature(NamedTuple):
+    place: int
+    domain: str
+    key_name: str
+
+
+class _Worker:
+    def __init__(self) -> None:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            command = [sys.executable, "-I", "-c", _START, str(theirs.fileno()), *sys.path]
+            self._process = subprocess.Popen(command, pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL)
+            self._pipe = Connection(ours.detach())
+
+    def ask(self, request: tuple[bytes, int, str, bytes], deadline: float) -> bool:
+        self._receive(deadline)  # it is ready, so sending will not block
+        self._pipe.send(request)
+        return bool(self._receive(deadline))
+
+    def _receive(self, deadline: float) -> object:
+        if not self._pipe.poll(max(deadline - time.monotonic(), 0)):
+            raise TimeoutError
+        return self._pipe.recv()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._pipe.close()
+
+
+_START = "import sys; sys.path[:] = sys.argv[2:]; from awl_milter.dkim.worker import main; main()"
+
+
+class Verifier:
+    def __init__(self, options: DkimOptions) -> None:
+        self._timeout = options.timeout
+        self._keys = Keys(options)
+        self._idle: queue.LifoQueue[_Worker | None] = queue.LifoQueue()
+        for _ in range(_WORKERS - 1):
+            self._idle.put(None)  # started when first needed
+        self._idle.put(_Worker())
+
+    def signers(self, headers: Headers, message: bytes) -> list[str]:
+        """The best signer, if any: the sender's own domain is tried first."""
+        deadline = time.monotonic() + self._timeout
+        address = fold_address(parse_sender(headers.first("from")) or "")
+        signatures = sorted(_signatures(headers), key=lambda s: (not is_aligned(s.domain, address), s.domain))
+        for signature in signatures[:_MOST_SIGNATURES]:
+            key = self._keys.fetch(signature.key_name, deadline - time.monotonic())
+            if key and self._verifies((message, signature.place, signature.key_name, key), deadline):
+                return [signature.domain]
+        return []
+
+    def close(self) -> None:
+        while not self._idle.empty():
+            if worker := self._idle.get():
+                worker.kill()
+
+    def _verifies(self, request: tuple[bytes, int, str, bytes], deadline: float) -> bool:
+        try:
+            worker = self._idle.get(timeout=max(deadline - time.monotonic(), 0))
+        except queue.Empty:
+            return False
+        try:
+            worker = worker or _Worker()
+            return worker.ask(request, deadline)
+        except (OSError, EOFError):
+            if worker is not None:
+                worker.kill()
+            worker = None
+            return False
+        finally:
+            self._idle.put(worker)
+
+
+def _signatures(headers: Headers) -> Iterator[_Signature]:
+    """Those that could vouch for the sender and the whole message (RFC 6376, RFC 8301)."""
+    for place, value in enumerate(headers.all("dkim-signature")):
+        tags = dict(tag.partition("=")[::2] for tag in "".join(value.split()).split(";"))
+        domain, selector = as_domain(tags.get("d", "")), as_domain(tags.get("s", ""))
+        covers = "from" in tags.get("h", "").lower().split(":") and "l" not in tags
+        if domain and selector and covers and tags.get("a") != "rsa-sha1":
+            yield _Signature(place, domain, f"{selector}._domainkey.{domain}")

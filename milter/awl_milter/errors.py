@@ -1,0 +1,13 @@
+"""Failures that end a command with a message, and no traceback."""
+
+from __future__ import annotations
+
+
+class CommandError(Exception):
+    exit_status = 1
+
+
+class ConfigError(CommandError):
+    """Bad settings or usage."""
+
+    exit_status = 2

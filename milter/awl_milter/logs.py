@@ -1,0 +1,84 @@
+"""Logging for the milters. A log that is slow or stuck loses lines; it never holds up mail."""
+
+from __future__ import annotations
+
+import logging
+import os
+import queue
+import sys
+import threading
+import time
+from logging.handlers import SysLogHandler
+
+from awl_milter.settings import MilterOptions
+from awl_milter.text import printable
+
+_BACKLOG = 10_000
+_QUIET_SECONDS = 60.0
+_Line = tuple[int, str]
+
+
+class Log:
+    def __init__(self, options: MilterOptions) -> None:
+        self._lines: queue.SimpleQueue[_Line | None] = queue.SimpleQueue()
+        self._dropped = 0
+        self._quiet: dict[str, tuple[float, int]] = {}
+        self._syslog: logging.Handler | None = None
+        self._writer = threading.Thread(target=self._write, name="log", daemon=True)
+        self._writer.start()
+        self.configure(options)
+
+    def configure(self, options: MilterOptions) -> None:
+        old, self._syslog = self._syslog, None
+        if options.log == "syslog":
+            if os.path.exists(options.syslog_socket):
+                handler = SysLogHandler(options.syslog_socket, SysLogHandler.LOG_MAIL)
+                handler.ident = f"awl-milter[{os.getpid()}]: "
+                self._syslog = handler
+            else:
+                self.warning(f"there is no syslog socket at {options.syslog_socket}; logging here instead")
+        if old is not None:
+            old.close()
+
+    def info(self, message: str) -> None:
+        self._put(logging.INFO, message)
+
+    def warning(self, message: str) -> None:
+        self._put(logging.WARNING, f"warning: {message}")
+
+    def rarely(self, topic: str, message: str) -> None:
+        """A warning, but on one topic at most once a minute."""
+        now = time.monotonic()
+        until, held = self._quiet.get(topic, (now, 0))
+        if now < until:
+            self._quiet[topic] = until, held + 1
+            return
+        self._quiet[topic] = now + _QUIET_SECONDS, 0
+        self.warning(f"{message} ({held} more like it were not logged)" if held else message)
+
+    def close(self) -> None:
+        self._lines.put(None)
+        self._writer.join(2)
+
+    def _put(self, level: int, message: str) -> None:
+        if self._lines.qsize() < _BACKLOG:
+            self._lines.put((level, message))
+        else:
+            self._dropped += 1
+
+    def _write(self) -> None:
+        while (line := self._lines.get()) is not None:
+            if dropped := self._dropped:
+                self._dropped = 0
+                self._emit(logging.WARNING, f"warning: the log was too slow, and {dropped} lines were lost")
+            self._emit(*line)
+
+    def _emit(self, level: int, message: str) -> None:
+        message = printable(message)
+        if (syslog := self._syslog) is not None:
+            syslog.handle(logging.LogRecord("awl-milter", level, "", 0, message, None, None))
+            return
+        try:
+            os.write(sys.stderr.fileno(), f"awl-milter: {message}\n".encode())
+        except (OSError, ValueError):
+            self._dropped += 1
