@@ -1,0 +1,221 @@
+"""What every store must do."""
+
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from awl.stores import open_store
+from awl.stores.entries import DAY, SITE, Entry, Lesson, Record, Slot, record_key
+from awl.stores.location import StoreOptions
+from awl.stores.overlay import OverlayStore
+
+ANN = Slot(SITE, "ann@example.com", "198.51")
+NOWHERE = ANN._replace(base="none")
+ELSEWHERE = ANN._replace(base="203.0")
+SIGNED = ANN._replace(signer="example.com")
+OWN, SHARED = record_key(SITE, ANN.address, "address:x"), record_key(SITE, "net=198", "wide")
+MARK = record_key(SITE, ANN.address, "report:1")
+NOW = float(int(time.time()))
+
+
+@pytest.fixture
+def options(any_store):
+    return StoreOptions(**any_store, timeout=60)
+
+
+@pytest.fixture
+def store(options):
+    with closing(open_store(options, create=True)) as store:
+        yield store
+
+
+def held(store):
+    return {entry.slot: (entry.messages, entry.total) for entry in store.entries()}
+
+
+def lesson(total, when=NOW, **options):
+    return Lesson(when, 10 * DAY, [Record(key, 1.0, total, when) for key in (OWN, SHARED)], **options)
+
+
+def test_gives_the_history_before_each_score_and_keeps_it(store, options):
+    assert [store.observe(ANN, score) for score in (1.5, -1.5, 0.001)] == [(0, 0), (1, 1.5), (2, 0)]
+    with closing(open_store(options)) as again:
+        (entry,) = again.find(ANN)
+    assert entry[:3] == (ANN, 3, pytest.approx(0.001))
+    assert entry.used == pytest.approx(time.time(), abs=60)
+
+
+def test_networks_addresses_and_users_are_apart(store):
+    slots = [
+        ANN,
+        ELSEWHERE,
+        ANN._replace(base="198.5"),
+        ANN._replace(user="bo@example.net"),
+        ANN._replace(address="an"),
+    ]
+    slots.append(ANN._replace(base="2001:0DB8:000A:0001:0002:0003:0004:0005"))
+    assert [store.observe(slot, 2).messages for slot in slots] == [0] * len(slots)
+    assert held(store) == dict.fromkeys(slots, (1, 2))
+
+
+def test_an_entry_without_a_network_moves_and_the_addresss_others_go(store):
+    neighbour, other_list = ANN._replace(address="ann@example.com.example"), ANN._replace(user="bo")
+    for slot in (ELSEWHERE, NOWHERE, NOWHERE, neighbour, other_list):
+        store.observe(slot, 3)
+    assert store.observe(ANN, 1) == (2, 6)
+    assert held(store) == {ANN: (3, 7), neighbour: (1, 3), other_list: (1, 3)}
+
+
+def test_it_does_not_move_to_a_key_with_history_nor_to_local_mail(store):
+    for slot in (ANN, NOWHERE):
+        store.observe(slot, 3)
+    assert store.observe(ANN, 1) == (1, 3)
+    assert store.observe(ANN._replace(base="local"), 1) == (0, 0)
+    assert held(store)[NOWHERE] == (1, 3)
+
+
+def test_a_signer_is_summed_across_networks_and_unseen_by_unsigned_mail(store):
+    store.observe(SIGNED, 1)
+    store.observe(SIGNED._replace(base="203.0"), 2)
+    store.observe(SIGNED._replace(signer="mail.example.com"), 50)
+    assert store.observe(SIGNED._replace(base="192.0"), 4) == (2, 3)
+    assert store.observe(SIGNED, 8) == (3, 7)
+    assert store.observe(ANN, 9) == (0, 0)
+    assert held(store)[SIGNED] == (2, 9)
+
+
+@pytest.mark.parametrize(
+    "stem",
+    ["x" * 3000, "\udce9\udcff", "é", "é" * 400, "\udce9" * 200, "a%_\\{b}*[x] ?:", "\U0001f600", "\x01"],
+    ids=["long", "8-bit", "utf-8", "long utf-8", "long 8-bit", "wildcards", "astral", "control"],
+)
+def test_odd_addresses_work_and_stay_apart(store, stem):
+    one, two, plain = (ANN._replace(address=f"{name}@example.com") for name in (stem + "1", stem + "2", "e1"))
+    assert [store.observe(slot, 1).messages for slot in (one, two, plain, one)] == [0, 0, 0, 1]
+    listed = list(store.entries())
+    assert sorted(entry.messages for entry in listed) == [1, 1, 2]
+    assert len(stem) > 99 or {entry.slot for entry in listed} == {one, two, plain}
+    assert store.replace(*one[:2], []) == 1
+    assert len(store.discard(listed)) == 2
+    assert held(store) == {}
+
+
+def test_replace_takes_an_addresss_entries_and_records(store):
+    for slot in (ANN, SIGNED, ELSEWHERE, ANN._replace(user="bo")):
+        store.observe(slot, 1)
+    store.teach(lesson(1))
+    assert store.replace(SITE, ANN.address, [Entry(NOWHERE, 1, -100, NOW)]) == 4
+    assert held(store) == {NOWHERE: (1, -100), ANN._replace(user="bo"): (1, 1)}
+    assert [record.key for record in store.records()] == [SHARED]
+
+
+def test_merge_keeps_the_fuller_entry_with_its_date(store):
+    old = NOW - 100 * DAY
+    for _ in range(2):
+        store.merge([Entry(ANN, 5, 10.5, old), Entry(SIGNED, 1, 2, old), Record(OWN, 2.5, 3.5, old, "198.51.100.7")])
+    store.merge([Entry(ANN, 4, 99, NOW), Record(OWN, 9, 9, old - 1)])
+    assert sorted(store.entries()) == [Entry(ANN, 5, 10.5, old), Entry(SIGNED, 1, 2, old)]
+    assert list(store.records((SITE, ANN.address))) == [Record(OWN, 2.5, 3.5, old, "198.51.100.7")]
+
+
+def test_discard_spares_what_has_learned_since(store):
+    store.observe(ANN, 1)
+    store.observe(ELSEWHERE, 1)
+    store.teach(lesson(1))
+    read = [*store.entries(), *store.records()]
+    store.observe(ANN, 1)
+    store.teach(Lesson(NOW + 1, adds=[Record(OWN, 1, 1, NOW + 1)]))
+    assert {item[0] for item in store.discard(read)} == {ELSEWHERE, SHARED}
+    assert held(store) == {ANN: (2, 2)}
+
+
+def test_a_walk_gives_every_entry_once_while_they_are_deleted(store):
+    slots = {Slot(SITE, f"u{n // 3}@example.com", f"198.{n % 3}") for n in range(4500)}
+    store.merge([Entry(slot, 1, 1, NOW) for slot in slots])
+    seen = []
+    for entry in store.entries():
+        seen.append(entry)
+        if len(seen) % 500 == 0:
+            store.discard(seen[-500:])
+    assert sorted(entry.slot for entry in seen) == sorted(slots)
+    store.compact()
+    store.probe()
+    assert held(store) == {}
+
+
+def test_records_fade_whatever_the_order_of_their_times(store):
+    store.teach(lesson(8, NOW - 10 * DAY))
+    assert store.teach(lesson(2)).records[OWN] == Record(OWN, 1, 8, NOW - 10 * DAY)
+    store.teach(lesson(4, NOW - 20 * DAY))
+    assert store.find_records([OWN, SHARED, MARK]) == {key: Record(key, 1.75, 7, NOW) for key in (OWN, SHARED)}
+    assert held(store) == {}
+
+
+def test_a_marked_lesson_counts_once_and_a_revised_one_replaces_it(store):
+    first = Record(MARK, 1, 5, NOW)
+    assert store.teach(lesson(5, mark=first)).mark is None
+    again = store.teach(lesson(7, mark=first._replace(total=7)))
+    assert (again.mark, again.records[SHARED].total) == (first, 5)
+    store.teach(lesson(5, mark=first, revise=True))
+    assert store.find_records([SHARED])[SHARED][1:3] == (1, 5)
+    later = NOW + 10 * DAY
+    store.teach(lesson(-5, later, mark=Record(MARK, 1, -5, later), revise=True))
+    assert [record[1:3] for record in store.find_records([OWN, SHARED]).values()] == [(1, -5)] * 2
+
+
+def test_a_lesson_reads_an_entry_and_a_report_adds_to_it(store):
+    store.observe(NOWHERE, 3)
+    assert [entry[:3] for entry in store.teach(lesson(1, slot=ANN)).entries] == [(NOWHERE, 1, 3)]
+    store.observe(ANN, 1)
+    for total, expected in ((100, 104), (100, 104), (-100, -96)):
+        store.teach(Lesson(NOW, mark=Record(MARK, 1, total, NOW), revise=True, slot=ANN, to_entry=True))
+        assert held(store) == {ANN: (3, expected)}
+
+
+def test_an_overlay_reads_through_and_writes_nothing(store):
+    for slot in (NOWHERE, SIGNED._replace(address="cy@example.com")):
+        store.observe(slot, 4)
+    store.teach(lesson(1))
+    before = held(store), list(store.records())
+    overlay = OverlayStore(store)
+    assert [overlay.observe(slot, 1) for slot in (ANN, ANN, ELSEWHERE)] == [(1, 4), (2, 5), (0, 0)]
+    assert [overlay.observe(Slot(SITE, "cy@example.com", "203.0", "example.com"), 1) for _ in "12"] == [(1, 4), (2, 5)]
+    assert [overlay.teach(lesson(1)).records[OWN].weight for _ in "12"] == [1, 2]
+    assert (held(store), list(store.records())) == before
+
+
+ADD_300 = """
+import json, sys
+from awl.stores import StoreOptions, open_store
+from awl.stores.entries import Slot
+sys.stdin.read()
+store = open_store(StoreOptions(**json.loads(sys.argv[1])), create=True)
+print([store.observe(Slot("GLOBAL", "ann@example.com", "198.51"), 0.5).messages for _ in range(300)])
+"""
+
+
+def test_four_processes_lose_no_count_and_never_read_the_same_one(options):
+    command = [sys.executable, "-c", ADD_300, json.dumps(vars(options))]
+    writers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) for _ in range(4)]
+    for writer in writers:
+        writer.stdin.close()  # they start together, and race to create the store too
+    counts = [json.load(writer.stdout) for writer in writers]
+    assert [writer.wait() for writer in writers] == [0] * 4
+    assert sorted(count for part in counts for count in part) == list(range(1200))
+    with closing(open_store(options)) as store:
+        assert held(store) == {ANN: (1200, 600)}
+
+
+def test_threads_share_a_store(store):
+    def work(_):
+        store.teach(lesson(1))
+        return store.observe(ANN, 1).messages
+
+    with ThreadPoolExecutor(6) as pool:
+        assert sorted(pool.map(work, range(120))) == list(range(120))
+    assert store.find_records([SHARED])[SHARED].weight == 120

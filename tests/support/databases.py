@@ -1,0 +1,170 @@
+"""Private database servers."""
+
+import glob
+import itertools
+import os
+import shutil
+import signal
+from contextlib import suppress
+from pathlib import Path
+
+import psycopg
+import pymysql
+import redis
+
+from tests.support.process import Server, call, free_port, listens, need, wait_for
+
+PASSWORD = "s3cr%t/pa@ss"
+_names = (f"awl{number}" for number in itertools.count())
+
+
+def _as_user(folder, user):
+    """Under root, the options that run a program as the server's own user."""
+    if os.geteuid() != 0:
+        return {}
+    shutil.chown(folder, user)
+    return {"user": user, "group": user, "extra_groups": [], "cwd": folder}
+
+
+def _answers(connect, error):
+    with suppress(error):
+        connect().close()
+        return True
+    return False
+
+
+class Postgresql(Server):
+    port = None
+
+    def start(self):
+        program = Path(need("postgres", max(glob.glob("/usr/lib/postgresql/*/bin"), default="")))
+        user = _as_user(self.folder, "postgres")
+        data = self.folder / "data"
+        first = self.port is None
+        if first:
+            self.port = free_port()
+            call(program.with_name("initdb"), "-N", "-Uadmin", "-EUTF8", "--locale=C", "--auth-host=md5", data, **user)
+        options = ["-p", self.port, "-h", "127.0.0.1", "-k", self.folder, "-c", "timezone=Pacific/Auckland"]
+        self.spawn(program, "-D", data, *options, ready=lambda: _answers(self.connect, psycopg.Error), **user)
+        if first:
+            self.sql("postgres", f"CREATE USER awl PASSWORD '{PASSWORD}'")
+
+    def stop(self):
+        while self.processes:
+            self.send_to_all(signal.SIGCONT)
+            self.processes.pop().stop(signal.SIGINT)
+
+    def send_to_all(self, number):
+        pid = self.processes[0].child.pid
+        os.kill(pid, number)
+        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            with suppress(ProcessLookupError):
+                os.kill(int(child), number)
+
+    def connect(self, database="postgres", user="admin"):
+        return psycopg.connect(host=str(self.folder), port=self.port, user=user, dbname=database, autocommit=True)
+
+    def sql(self, url, statement):
+        name = url.rpartition("/")[2]
+        with self.connect(name, "admin" if name == "postgres" else "awl") as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else None
+
+    def empty_store(self):
+        name = next(_names)
+        self.sql("postgres", f"CREATE DATABASE {name} OWNER awl")
+        return f"postgresql://awl:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+
+
+class Mariadb(Server):
+    port = None
+
+    def start(self):
+        program = need("mariadbd")
+        user = _as_user(self.folder, "mysql")
+        common = ["--no-defaults", f"--datadir={self.folder}/data", "--innodb-log-file-size=16M"]
+        first = self.port is None
+        if first:
+            self.port = free_port()
+            call(
+                need("mariadb-install-db"),
+                *common,
+                "--auth-root-authentication-method=normal",
+                "--skip-test-db",
+                **user,
+            )
+        place = [
+            f"--port={self.port}",
+            "--bind-address=127.0.0.1",
+            f"--socket={self.folder}/socket",
+            "--skip-name-resolve",
+        ]
+        self.spawn(program, *common, *place, ready=lambda: _answers(self.connect, pymysql.Error), **user)
+        if first:
+            self.sql("mysql", f"GRANT ALL ON *.* TO awl@'127.0.0.1' IDENTIFIED BY '{PASSWORD}'")
+
+    def connect(self, database="mysql"):
+        return pymysql.connect(unix_socket=f"{self.folder}/socket", user="root", database=database, autocommit=True)
+
+    def sql(self, url, statement):
+        with self.connect(url.rpartition("/")[2]) as connection, connection.cursor() as cursor:
+            cursor.execute(statement)
+            return list(cursor.fetchall())
+
+    def empty_store(self):
+        name = next(_names)
+        self.sql("mysql", f"CREATE DATABASE {name}")
+        return f"mysql://awl:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+
+
+class Redis(Server):
+    port = None
+
+    def start(self):
+        self.port = self.port or free_port()
+        self.node(self.port)
+
+    def node(self, port, *options):
+        place = ["--port", port, "--bind", "127.0.0.1", "--dir", self.folder, "--dbfilename", f"{port}.rdb"]
+        return self.spawn(need("redis-server"), *place, "--save", "", *options, ready=lambda: listens(port))
+
+    def client(self, port=None):
+        return redis.Redis("127.0.0.1", port or self.port, protocol=2)
+
+    def empty_store(self):
+        self.client().flushall()
+        return f"redis://127.0.0.1:{self.port}/0"
+
+
+class RedisCluster(Redis):
+    """Three masters, the first three of `ports`, with `replicas` each."""
+
+    def __init__(self, folder, replicas):
+        super().__init__(folder)
+        self.replicas = replicas
+        self.ports = [free_port() for _ in range(3 * (1 + replicas))]
+
+    def start(self):
+        for port in self.ports:
+            options = [
+                "--cluster-enabled",
+                "yes",
+                "--cluster-config-file",
+                f"{port}.conf",
+                "--cluster-port",
+                free_port(),
+            ]
+            self.node(port, *options, "--cluster-node-timeout", 2000, "--repl-diskless-sync-delay", 0)
+        nodes = [f"127.0.0.1:{port}" for port in self.ports]
+        call(need("redis-cli"), "--cluster", "create", *nodes, "--cluster-replicas", self.replicas, "--cluster-yes")
+        wait_for(lambda: all(map(self._is_ready, self.ports)), "the cluster")
+
+    def _is_ready(self, port):
+        client = self.client(port)
+        linked = client.info("replication").get("master_link_status", "up") == "up"
+        return linked and client.cluster("info")["cluster_state"] == "ok"
+
+    def empty_store(self):
+        for port in self.ports[:3]:
+            self.client(port).flushall()
+        return "redis+cluster://" + ",".join(f"127.0.0.1:{port}" for port in self.ports[:3])
