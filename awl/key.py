@@ -35,11 +35,11 @@ def network_base(address: IPAddress | None, ipv4_mask_len: int = 16, ipv6_mask_l
     if address is None:
         return NO_NETWORK
     if address.version == 4:
+        if ipv4_mask_len == 16:
+            return f"{int(address) >> 24}.{int(address) >> 16 & 255}"
         spare = 32 - ipv4_mask_len
         parts = [str(octet) for octet in (int(address) >> spare << spare).to_bytes(4, "big")]
-        if ipv4_mask_len in (16, 32):
-            return ".".join(parts[: ipv4_mask_len // 8])
-        return ".".join(_trim(parts, "0"))
+        return ".".join(parts if ipv4_mask_len == 32 else _trim(parts, "0"))
     spare = 128 - ipv6_mask_len
     digits = f"{int(address) >> spare << spare:032X}"
     groups = _trim([digits[start : start + 4] for start in range(0, 32, 4)], "0000")

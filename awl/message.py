@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from awl.network import IPAddress
 
@@ -59,16 +59,14 @@ def _byte_length(value: str) -> int:
     return len(value.encode("utf-8", "replace"))
 
 
-@dataclass(frozen=True, slots=True)
-class Client:
+class Client(NamedTuple):
     """The SMTP client. A message submitted on the server itself may have no address."""
 
     address: IPAddress | None = None
     authenticated: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+class Message(NamedTuple):
     """Without a `client`, the top Received header stands for the connection."""
 
     headers: Headers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from bisect import bisect
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 IPAddress = IPv4Address | IPv6Address
@@ -12,16 +13,17 @@ _IPV4 = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})(?::\d{1,5})?", r
 _LONGEST_LITERAL = 80
 
 
-def _ranges(*networks: IPNetwork) -> tuple[range, ...]:
-    return tuple(range(int(net[0]), int(net[-1]) + 1) for net in networks)
+def _edges(*networks: IPNetwork) -> list[int]:
+    """Where each starts and ends. An odd number of edges lie below an address inside one."""
+    return sorted(edge for net in networks for edge in (int(net[0]), int(net[-1]) + 1))
 
 
 # ipaddress's is_global is the wrong test: here the documentation ranges are public.
-_PRIVATE_V4 = _ranges(
+_PRIVATE_V4 = _edges(
     *map(IPv4Network, ("0.0.0.0/8", "10.0.0.0/8", "100.64.0.0/10", "127.0.0.0/8")),
     *map(IPv4Network, ("169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16", "224.0.0.0/3")),
 )
-_PRIVATE_V6 = _ranges(*map(IPv6Network, ("::/127", "fe80::/10", "fc00::/7", "ff00::/8")))
+_PRIVATE_V6 = _edges(*map(IPv6Network, ("::/127", "fe80::/10", "fc00::/7", "ff00::/8")))
 
 
 def parse_ip(text: str) -> IPAddress | None:
@@ -46,5 +48,4 @@ def parse_ip(text: str) -> IPAddress | None:
 
 def is_public(address: IPAddress) -> bool:
     """Whether the address can stand for a sender's place on the Internet."""
-    number = int(address)
-    return not any(number in span for span in (_PRIVATE_V4 if address.version == 4 else _PRIVATE_V6))
+    return not bisect(_PRIVATE_V4 if isinstance(address, IPv4Address) else _PRIVATE_V6, int(address)) % 2

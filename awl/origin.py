@@ -36,8 +36,9 @@ def find_origin(message: Message, policy: Policy) -> Origin:
 
 
 def _oldest_first(message: Message, policy: Policy) -> Iterator[IPAddress]:
-    for name in reversed(policy.origin_headers):
-        for value in reversed(message.headers.all(name.lower())):
+    present = message.headers.names()
+    for name in reversed(policy.origin_names):
+        for value in reversed(message.headers.all(name)) if name in present else ():
             yield from filter(None, map(parse_ip, reversed(_WORD.findall(value))))
     for value in reversed(message.headers.all("received")):
         if hop := parse_received(value):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from awl.network import IPNetwork
 from awl.score import ScoreRules
@@ -42,6 +43,11 @@ class Policy:
             raise ValueError(f"model must be 'awl' or 'reputation', not {self.model!r}")
         if self.origin not in ("earliest", "trusted"):
             raise ValueError(f"origin must be 'earliest' or 'trusted', not {self.origin!r}")
+
+    @cached_property
+    def origin_names(self) -> tuple[str, ...]:
+        """`origin_headers` in lower case."""
+        return tuple(name.lower() for name in self.origin_headers)
 
     @property
     def uses_signers(self) -> bool:

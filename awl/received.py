@@ -18,6 +18,13 @@ from typing import NamedTuple
 from awl.network import IPAddress, parse_ip
 
 _TOKEN = re.compile(r"[();]|\[[^\s\[\]()]*\]|[^\s()\[\];,]+", re.ASCII)
+# RFC 5321's own form, which most lines have, read in one step.
+_OCTET = r"(?:25[0-5]|2[0-4]\d|1?\d?\d)"
+_USUAL = re.compile(
+    rf"\s*from [\w.-]+\s+\((?:(?:[\w-]+\.[\w.-]+|unknown|localhost)\s+)?\[({_OCTET}(?:\.{_OCTET}){{3}})\]\)"
+    r"\s+by\s+[\w-]+\.[\w.-]+\s+(?:\([\w./ -]*\)\s+)?with\s+([\w-]+)[\s;]",
+    re.ASCII,
+)
 _CLAUSE_ENDS = frozenset({"by", "with", "via", "id", "for", ";"})
 # The rest of a comment after one of these words was chosen by the client.
 _CLAIMS = frozenset(
@@ -39,14 +46,23 @@ class Hop(NamedTuple):
 
 def parse_received(value: str) -> Hop | None:
     """The hop that a Received header records; None if it names no peer or is a mailbox fetch."""
-    tokens = _TOKEN.findall(value.lower())
+    value = value.lower()
+    if usual := _USUAL.match(value):
+        return _hop(parse_ip(usual[1]), usual[2])
+    return _parse_tokens(_TOKEN.findall(value))
+
+
+def _parse_tokens(tokens: list[str]) -> Hop | None:
     if tokens[:1] != ["from"]:
         return None
     words, comments, protocol = _clauses(tokens)
-    if _FETCH.fullmatch(protocol):
+    return _hop(_peer(words, comments), protocol)
+
+
+def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
+    if peer is None or _FETCH.fullmatch(protocol):
         return None
-    peer = _peer(words, comments)
-    return None if peer is None else Hop(peer, bool(_AUTHENTICATED.fullmatch(protocol)))
+    return Hop(peer, bool(_AUTHENTICATED.fullmatch(protocol)))
 
 
 def _clauses(tokens: list[str]) -> tuple[list[str], list[list[str]], str]:

@@ -66,21 +66,33 @@ class _Reading(NamedTuple):
 
 def read_score(headers: Headers, rules: ScoreRules) -> Score:
     """The score in the first listed header that the message has, checked against the others."""
-    found = [(name, value) for name in rules.names for value in headers.all(name)]
-    readings = [(name, _read(name, value, rules)) for name, value in found]
-    copies = [reading for name, reading in readings if name == found[0][0]]
-    usable = [reading for reading in copies if reading is not None]
-    if not usable or any(_PLACEHOLDER.match(value.lstrip()) for _, value in found):
+    first = ""
+    best: _Reading | None = None
+    lowest, highest = -math.inf, math.inf  # the scores that would round to every reading
+    blank_copy = False
+    named: set[str] = set()
+    for name in rules.names:
+        for value in headers.all(name):
+            first = first or name
+            reading = _read(name, value, rules)
+            if reading is None:
+                if _PLACEHOLDER.match(value.lstrip()):
+                    return Score(None, Skip.NO_SCORE)
+                blank_copy |= name == first
+            else:
+                lowest, highest = (
+                    max(lowest, reading.value - reading.slack),
+                    min(highest, reading.value + reading.slack),
+                )
+                if name == first and (best is None or reading.slack < best.slack):
+                    best = reading
+            if _TELLING_RULE.search(value):
+                named.update(_telling_rules(value))
+    if best is None:
         return Score(None, Skip.NO_SCORE)
-
-    numbers = [reading for _, reading in readings if reading is not None]
-    lowest = max(reading.value - reading.slack for reading in numbers)
-    highest = min(reading.value + reading.slack for reading in numbers)
-    if len(usable) < len(copies) or lowest > highest + 1e-9:
+    if blank_copy or lowest > highest + 1e-9:
         return Score(None, Skip.CONFLICTING_SCORES)
-
-    score = min(usable, key=lambda reading: reading.slack).value
-    named = {rule for _, value in found for rule in _telling_rules(value)}
+    score = best.value
     if named & {"AWL", "TXREP"}:
         return Score(score, Skip.ALREADY_ADJUSTED)
     if named or abs(score) > rules.limit:
@@ -123,8 +135,6 @@ def _is_just_under_threshold(number: float, line: str, rules: ScoreRules) -> boo
 
 def _telling_rules(value: str) -> list[str]:
     """The rules named that bear on skipping. Text that a rule quotes from the mail is left out."""
-    if not _TELLING_RULE.search(value):
-        return []
     line = " ".join(value.split())
     if _PROXMOX.match(line):
         line = " ".join(rule for rule, _ in _PROXMOX_RULE.findall(value))

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import milter
+from awl_milter.acks import Acknowledger
 from awl_milter.logs import Log
 from awl_milter.settings import Config
 from awl_milter.text import log_word
@@ -24,10 +25,9 @@ REJECT: int = milter.REJECT
 NOREPLY: int = milter.NOREPLY
 
 _ACTIONS = milter.ADDHDRS | milter.CHGHDRS | milter.QUARANTINE
-_ALWAYS = milter.P_NOUNKNOWN | milter.P_NR_HDR | milter.P_NOEOH
-# Over TCP these steps are answered even so. A step without a reply leaves the server's next
-# write waiting on a delayed ACK, for 40 ms.
-_ON_UNIX = milter.P_NR_CONN | milter.P_NOHELO | milter.P_NR_RCPT | milter.P_NODATA
+_ALWAYS = milter.P_NOUNKNOWN | milter.P_NOHELO | milter.P_NR_RCPT | milter.P_NR_HDR | milter.P_NOEOH
+# Over TCP these steps are answered. Otherwise the server's next write waits 40 ms for a delayed ACK.
+_ON_UNIX = milter.P_NR_CONN | milter.P_NODATA
 
 
 class Service(ABC):
@@ -93,6 +93,7 @@ class Session(ABC):
         self.context = context
         self.protocol = 0
         self.header_reply = CONTINUE
+        self.splits_writes = False
 
     def wishes(self) -> int:
         """The protocol options that this session wants, beyond the common ones."""
@@ -146,12 +147,16 @@ class Session(ABC):
 def register(service: Service, on_unix: bool) -> None:
     """Make the service this process's milter."""
 
+    acks = None if on_unix else Acknowledger()
+
     def negotiate(context: Any, options: list[int]) -> int:
         session = service.session(context)
         context.setpriv(session)
         session.protocol = options[1] & (_ALWAYS | session.wishes() | (_ON_UNIX if on_unix else 0))
         session.header_reply = session.reply(milter.P_NR_HDR)
         options[:] = options[0] & _ACTIONS, session.protocol, 0, 0
+        if acks:
+            acks.connected()
         return CONTINUE
 
     def step(action: Callable[..., int | None], silent: int = 0) -> Callable[..., int]:
@@ -162,10 +167,14 @@ def register(service: Service, on_unix: bool) -> None:
             except Exception as error:
                 service.surprise(session.queue_id, error)
                 return session.reply(silent)
+            finally:
+                if acks and session.splits_writes and not session.protocol & silent:
+                    acks.replied()
 
         return callback
 
     def connect(session: Session, _name: str, _family: int, address: object) -> None:
+        session.splits_writes = not session.macro("v").startswith("Postfix")
         session.connect(address[0] if isinstance(address, tuple) else None)
 
     def mail(session: Session, *_: bytes) -> int | None:
@@ -208,4 +217,4 @@ def register(service: Service, on_unix: bool) -> None:
     milter.set_eom_callback(step(end_of_message))
     milter.set_abort_callback(step(end))
     milter.set_close_callback(close)
-    milter.register(service.name, negotiate=negotiate)
+    milter.register(service.name, negotiate=negotiate, data=step(lambda session: None))

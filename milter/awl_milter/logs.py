@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 import os
 import queue
-import sys
 import threading
 import time
+from collections.abc import Callable
 from logging.handlers import SysLogHandler
 
 from awl_milter.settings import MilterOptions
@@ -15,7 +15,8 @@ from awl_milter.text import printable
 
 _BACKLOG = 10_000
 _QUIET_SECONDS = 60.0
-_Line = tuple[int, str]
+_GATHER = 0.02
+_Line = tuple[int, str | Callable[[], str]]
 
 
 class Log:
@@ -40,7 +41,8 @@ class Log:
         if old is not None:
             old.close()
 
-    def info(self, message: str) -> None:
+    def info(self, message: str | Callable[[], str]) -> None:
+        """A function is called later, so that no message waits for its line to be put together."""
         self._put(logging.INFO, message)
 
     def warning(self, message: str) -> None:
@@ -60,25 +62,32 @@ class Log:
         self._lines.put(None)
         self._writer.join(2)
 
-    def _put(self, level: int, message: str) -> None:
+    def _put(self, level: int, message: str | Callable[[], str]) -> None:
         if self._lines.qsize() < _BACKLOG:
             self._lines.put((level, message))
         else:
             self._dropped += 1
 
     def _write(self) -> None:
-        while (line := self._lines.get()) is not None:
+        while True:
+            waiting = [self._lines.get() for _ in range(max(self._lines.qsize(), 1))]
+            lines = [(level, text if isinstance(text, str) else text()) for level, text in filter(None, waiting)]
             if dropped := self._dropped:
                 self._dropped = 0
-                self._emit(logging.WARNING, f"warning: the log was too slow, and {dropped} lines were lost")
-            self._emit(*line)
+                lines.append((logging.WARNING, f"warning: the log was too slow, and {dropped} lines were lost"))
+            self._emit([(level, printable(text)) for level, text in lines])
+            if None in waiting:
+                return
+            time.sleep(_GATHER)  # under load, waking for each line would cost more than writing it
 
-    def _emit(self, level: int, message: str) -> None:
-        message = printable(message)
+    def _emit(self, lines: list[tuple[int, str]]) -> None:
         if (syslog := self._syslog) is not None:
-            syslog.handle(logging.LogRecord("awl-milter", level, "", 0, message, None, None))
+            for level, text in lines:
+                syslog.handle(logging.LogRecord("awl-milter", level, "", 0, text, None, None))
             return
+        data = "".join(f"awl-milter: {text}\n" for _, text in lines).encode()
         try:
-            os.write(sys.stderr.fileno(), f"awl-milter: {message}\n".encode())
-        except (OSError, ValueError):
-            self._dropped += 1
+            while data:
+                data = data[os.write(2, data) :]
+        except OSError:
+            self._dropped += data.count(b"\n")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import milter
@@ -10,7 +11,8 @@ from awl.facts import Facts, read_facts
 from awl.judge import Rules
 from awl.key import to_text
 from awl.message import Client, Headers, Message
-from awl.network import parse_ip
+from awl.network import IPAddress, parse_ip
+from awl.policy import Policy
 from awl.stores.errors import StoreError
 from awl.verdict import Skip, Verdict
 from awl_milter.callbacks import CONTINUE, REJECT, Service, Session
@@ -78,28 +80,27 @@ class ScoringSession(Session):
 
     def __init__(self, service: ScoringService, context: Any) -> None:
         super().__init__(service, context)
-        self._address: str | None = None
+        self._address: IPAddress | None = None
         self._verifying = service.setup.verifier is not None
-        self.release()
+        self.begin()
 
     def wishes(self) -> int:
         # A signature can cover the exact white space after a header's colon.
         return int(milter.P_HDR_LEADSPC) if self._verifying else super().wishes()
 
     def connect(self, address: str | None) -> None:
-        self._address = address
+        self._address = parse_ip(address or "")
 
     def begin(self) -> None:
-        self.release()
-        self._authenticated = bool(self.macro("{auth_authen}") or self.macro("{auth_type}"))
-
-    def release(self) -> None:
         self._headers = Headers(spare=self.service.config.policy.score.names)
         self._copies = dict.fromkeys((*OWN_NAMES, *SPAM_NAMES), 0)
         self._recipients: set[str] = set()
-        self._authenticated = False
+        self._authenticated = bool(self.macro("{auth_authen}"))
         self._raw = bytearray() if self._verifying else None
         self._body_start = 0
+
+    def release(self) -> None:
+        self._raw = None
 
     def recipient(self, address: bytes) -> None:
         if len(self._recipients) < _MOST_RECIPIENTS:
@@ -131,8 +132,9 @@ class ScoringSession(Session):
 
     def finish(self) -> int:
         for name in OWN_NAMES:  # first, so that they go whatever happens next
-            self.delete_headers(name, range(1, self._copies[name] + 1))
-            self._copies[name] = 0
+            if copies := self._copies[name]:
+                self.delete_headers(name, range(1, copies + 1))
+                self._copies[name] = 0
         setup = self.service.setup
         policy, actions = setup.config.policy, setup.config.actions
         verdict = self._judge(setup)
@@ -150,9 +152,7 @@ class ScoringSession(Session):
                 self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
         self.service.metrics.message(verdict, policy.score.required, action)
-        sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
-        figures = " ".join(word for line in status_lines(verdict, policy) for word in line if "=" in word)
-        self.service.log.info(f"{self.queue_id}: from=<{sender}> {figures}{action and f' action={action}'}")
+        self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))
         return REJECT if action == "reject" else CONTINUE
 
     def _judge(self, setup: _Setup) -> Verdict:
@@ -160,7 +160,7 @@ class ScoringSession(Session):
         if setup.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
             self.body(b"")  # a message may have no body
             signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
-        client = Client(parse_ip(self._address or ""), self._authenticated)
+        client = Client(self._address, self._authenticated)
         facts = read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
         return self._decide(facts, setup) if facts.needs_store else facts.unchanged()
 
@@ -180,6 +180,12 @@ class ScoringSession(Session):
             self.context.chgheader(name, 1, self.header_value(value))
         elif value is not None:
             self.context.addheader(name, self.header_value(value), -1)
+
+
+def _log_line(queue_id: str, verdict: Verdict, policy: Policy, action: str) -> str:
+    sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
+    figures = " ".join(word for line in status_lines(verdict, policy) for word in line if "=" in word)
+    return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'}"
 
 
 def _action(verdict: Verdict, actions: Actions) -> str:
