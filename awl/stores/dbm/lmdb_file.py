@@ -98,8 +98,8 @@ class LmdbFile:
             with _folder_lock(self.path, fcntl.LOCK_EX):
                 os.unlink(self.path + "-lock")
                 install(scratch, self.path)
-        with self._lock:
-            self._close()
+        with self.transaction(write=False):
+            pass  # reopens, which frees the old file's space
 
     def _begin(self, write: bool) -> Any:
         while True:

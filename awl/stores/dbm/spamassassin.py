@@ -165,6 +165,10 @@ class SpamAssassinStore(TableStore):
     def _transaction(
         self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
     ) -> Iterator[Table]:
+        if owners:
+            # Nothing here can be rolled back, so what could stop the work is tried before it starts.
+            self._refuse_if_old_format()
+            self._open_companion(True)
         if self._thread_lock.acquire(blocking=False):
             current = self._current  # ours, since we could take the lock
             self._thread_lock.release()
@@ -190,8 +194,7 @@ class SpamAssassinStore(TableStore):
         return self._transaction(write=True)
 
     def probe(self) -> None:
-        if not self._format.takes_new_entries:
-            raise StoreError(self._refusal)
+        self._refuse_if_old_format()
         super().probe()
 
     def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
@@ -213,8 +216,7 @@ class SpamAssassinStore(TableStore):
         return companion.records(of) if companion else iter(())
 
     def compact(self) -> None:
-        if not self._format.takes_new_entries:
-            raise StoreError(self._refusal)
+        self._refuse_if_old_format()
         with self._locked(write=True), closing(self._format(self.name, False)) as old:
             self._format.write_new(os.path.realpath(self.name), self._options.file_mode, old.items())
         if companion := self._open_companion(False):
@@ -231,6 +233,10 @@ class SpamAssassinStore(TableStore):
         self._lock.close()
         if self._companion is not None:
             self._companion.close()
+
+    def _refuse_if_old_format(self) -> None:
+        if not self._format.takes_new_entries:
+            raise StoreError(self._refusal)
 
     def _open_companion(self, create: bool) -> LmdbStore | None:
         path = self.name + COMPANION

@@ -16,7 +16,7 @@ from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema
 from awl.stores.sql.dialects import DIALECTS
 from awl.stores.sql.queries import EntryQueries, RecordQueries, SqlTable
-from awl.stores.table import Table, TableStore
+from awl.stores.table import TableStore
 
 _PAGE = 2000
 _LONGEST_BASE = 39
@@ -30,7 +30,7 @@ class SqlStore(TableStore):
         self._engine = self._dialect.engine(create)
         self._records = RecordQueries(schema.record_table(options.table), self._dialect)
         self._records_exist = False
-        self._batches: dict[int, Table] = {}
+        self._batches: dict[int, SqlTable] = {}
         try:
             self._entries = self._find_table(schema.entry_table(options.table), create)
         except TypeError as error:  # the driver does not know an option in the URL
@@ -90,10 +90,9 @@ class SqlStore(TableStore):
     @contextmanager
     def _transaction(
         self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
-    ) -> Iterator[Table]:
+    ) -> Iterator[SqlTable]:
         if batch := self._batches.get(threading.get_ident()):
             if records and not self._records_exist:
-                assert isinstance(batch, SqlTable)
                 self._records.table.create(batch.connection, checkfirst=True)
             yield batch
             return
@@ -157,8 +156,8 @@ class SqlStore(TableStore):
                 rest = [user == username, name > bound]
 
     def probe(self) -> None:
-        with self._connect() as connection, self._dialect.exclusive(connection, []):
-            connection.execute(self._entries.probe)
+        with self._transaction(write=True) as table:
+            table.connection.execute(self._entries.probe)
 
     def compact(self) -> None:
         with self._connect() as connection:
