@@ -135,7 +135,7 @@ in_flow_delay = 0
     def raw(self, queue_id):
         wait_for(lambda: f"{queue_id}: removed" in self.log, lambda: f"delivery: {self.log[-2000:]}")
         for file in sorted(self.sink.iterdir(), key=os.path.getmtime, reverse=True):
-            if f" id {queue_id}".encode() in (raw := file.read_bytes()):
+            if re.search(rf"\sid {queue_id}\b".encode(), raw := file.read_bytes()):
                 return raw[raw.index(b"\nReceived: ", raw.index(b"(smtp-sink)")) + 1 :]
         raise AssertionError(f"{queue_id} was not delivered")
 

@@ -9,10 +9,12 @@ from awl.stores import open_store
 from awl_milter.client import MilterClient
 from awl_milter.config import load_config
 from tests.support.mail import as_bytes, figures
-from tests.support.process import BIN, Process, free_port
+from tests.support.process import BIN, ROOT, Process, free_port
 
 
 class Site(ExitStack):
+    checkout = ROOT
+
     def __init__(self, folder):
         super().__init__()
         folder.mkdir(exist_ok=True)

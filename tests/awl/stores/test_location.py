@@ -1,0 +1,48 @@
+import pytest
+
+from awl.stores.errors import StoreSettingError, import_driver
+from awl.stores.location import StoreOptions, locate
+
+
+@pytest.mark.parametrize(
+    ("url", "kind", "name", "password"),
+    [
+        ("/var/lib/list", "file", "/var/lib/list", ""),
+        ("sqlite:///list.db", "sqlite", "list.db", ""),
+        ("sqlite:////var/list.db", "sqlite", "/var/list.db", ""),
+        ("DBI:SQLite:dbname=/var/list.db", "sqlite", "/var/list.db", ""),
+        ("dbi:mysql:sa:localhost", "mysql", "mysql://localhost/sa", ""),
+        ("DBI:mysql:database=sa;host=db.example;port=3307", "mysql", "mysql://db.example:3307/sa", ""),
+        ("DBI:MariaDB:sa;mysql_socket=/run/s", "mysql", "mysql:///sa", ""),
+        ("DBI:Pg:dbname=sa;host=db.example;user=u;password=p:q", "postgresql", "postgresql://u@db.example/sa", "p:q"),
+        ("postgresql://u:p%40x@db.example/sa?sslmode=require", "postgresql", "postgresql://u@db.example/sa", "p@x"),
+        ("postgres://u:50%/@#?@db.example/sa", "postgresql", "postgres://u@db.example/sa", "50%/@#?"),
+        ("postgresql:///sa?user=u&password=a@b", "postgresql", "postgresql://u@/sa", "a@b"),
+        ("redis+cluster://:pw@a.example:1,b.example:2", "redis", "redis+cluster://a.example:1,b.example:2/", "pw"),
+    ],
+)
+def test_spellings(url, kind, name, password):
+    location = locate(StoreOptions(url))
+    assert (location.kind, str(location), location.password) == (kind, name, password)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "oracle://u:secret@h/d",
+        "mysql://u:secret@h:port/d",
+        "mysql:/u:secret@h",
+        "redis://:secret@h/x",
+        "sqlite://x",
+        "DBI:Oracle:secret",
+    ],
+)
+def test_a_bad_url_is_refused_without_its_password(url):
+    with pytest.raises(StoreSettingError) as failure:
+        locate(StoreOptions(url))
+    assert "secret" not in str(failure.value)
+
+
+def test_a_missing_driver_gives_the_command_that_installs_it():
+    with pytest.raises(StoreSettingError, match=r"pip install '\.\[redis\]'"):
+        import_driver("no_such_driver", "redis")

@@ -1,0 +1,41 @@
+from contextlib import closing
+
+import pytest
+
+from awl.stores import StoreOptions, open_store
+from awl.stores.entries import DAY, SITE, Slot
+from tests.support.mail import fields, mbox
+
+ANN = Slot(SITE, "{a}nn@example.com", "198.51")
+
+
+def test_a_message_is_one_round_trip(redis):
+    with closing(open_store(StoreOptions(redis.empty_store()))) as store:
+        store.observe(ANN._replace(base="none"), 1)
+        client = redis.client()
+        before = client.info("stats")["total_reads_processed"]
+        for _ in range(20):
+            store.observe(ANN, 1)
+        assert client.info("stats")["total_reads_processed"] - before in (21, 22)  # with this question
+
+
+@pytest.mark.parametrize(("days", "ttl"), [(30, 30 * DAY), (0, -1)])
+def test_keys_expire_by_ttl_which_each_use_renews(redis, days, ttl):
+    with closing(open_store(StoreOptions(redis.empty_store(), ttl_days=days))) as store:
+        store.observe(ANN, 1)
+        client = redis.client()
+        (key,) = client.keys()
+        client.expire(key, 50)
+        store.observe(ANN, 1)
+        assert client.ttl(key) == pytest.approx(ttl, rel=0.001)
+
+
+def test_all_of_a_senders_keys_share_a_slot_and_expire(cluster, site):
+    site.configure(store={"url": cluster.empty_store()})
+    mail = site.write("mbox", mbox(fields(1), fields(2, ip="203.0.113.9"), fields(3, ip=None)))
+    for model in ("awl", "reputation"):
+        site.configure(awl={"model": model}).run("replay", "--learn", mail)
+    keys = {key: client.ttl(key) for client in map(cluster.client, cluster.ports) for key in client.keys()}
+    anns = [key for key in keys if b"ann@example.com" in key]
+    assert len(anns) > 5 and min(keys.values()) > 0
+    assert len({cluster.client(cluster.ports[0]).cluster("keyslot", key) for key in anns}) == 1

@@ -1,0 +1,78 @@
+import pytest
+
+from awl import Policy
+from awl.facts import read_facts
+from awl.key import fold_address, network_base
+from awl.message import Client
+from awl.network import is_public, parse_ip
+from awl_milter.values import network
+from tests.support.mail import message, received
+
+
+@pytest.mark.parametrize(
+    ("ip", "bits", "base"),
+    [
+        ("203.0.113.9", 16, "203.0"),
+        ("203.0.113.0", 32, "203.0.113.0"),
+        ("203.0.113.9", 20, "203.0.112"),
+        ("203.0.0.9", 24, "203"),
+        ("203.0.113.9", 0, "0"),
+        ("2001:db8:a:b::25", 48, "2001:0DB8:000A::"),
+        ("2001:db8::25", 48, "2001:0DB8::"),
+        ("2001:db8::25", 0, "0000::"),
+        ("2001:db8::25", 128, "2001:0DB8:0000:0000:0000:0000:0000:0025"),
+    ],
+)
+def test_base(ip, bits, base):
+    assert network_base(parse_ip(ip), bits, bits) == base
+
+
+def test_only_ascii_letters_fold_and_separators_go():
+    assert fold_address("ÅNN\0;'\"!|\udcc5@Example.COM") == "Ånn______\udcc5@example.com"
+
+
+def test_which_addresses_are_public():
+    private = "0.1.2.3 10.0.0.0 100.64.0.0 100.127.255.255 127.0.0.1 169.254.1.1 172.31.255.255 192.168.0.1 224.0.0.0"
+    private += " 255.255.255.255 :: ::1 fe80::1 febf::1 fc00:: fd12::1 ff02::1 ::ffff:10.0.0.1"
+    public = "9.255.255.255 11.0.0.0 100.128.0.0 172.32.0.0 192.0.2.1 203.0.113.9 223.255.255.255 2001:db8::1 fec0::1"
+    assert [ip for ip in f"{private} {public}".split() if is_public(parse_ip(ip))] == public.split()
+
+
+def base(hops, client=None, extra=(), **policy):
+    lines = [hop if isinstance(hop, tuple) else received(hop) for hop in hops]
+    return read_facts(message(ip=None, extra=[*lines, *extra], client=client), Policy(**policy)).sender.slot.base
+
+
+def connected(ip, authenticated=False):
+    return Client(parse_ip(ip), authenticated)
+
+
+WEBMAIL = [("X-Originating-IP", "[192.0.2.1]")]
+
+
+def test_earliest_takes_the_oldest_public_hop():
+    assert base(["198.51.100.7", "203.0.113.9", "10.1.2.3", "fd12::1"]) == "203.0"
+    assert base(["198.51.100.7"], extra=WEBMAIL) == "192.0"
+    assert base(["198.51.100.7"], extra=WEBMAIL, origin_headers=()) == "198.51"
+    assert base(["10.0.0.1"], connected("198.51.100.7")) == "198.51"
+    assert base(["203.0.113.9"], connected("198.51.100.7")) == "203.0"
+    assert base(["192.168.1.5"]) == base([]) == base([], Client()) == "none"
+
+
+def test_trusted_takes_the_newest_hop_that_is_not_ours():
+    trusted = {"origin": "trusted", "trusted_networks": (network("198.51.100.0/24"), network("2001:db8::/64"))}
+    assert base(["192.0.2.1"], connected("203.0.113.9"), WEBMAIL, **trusted) == "203.0"
+    assert (
+        base(["2001:db8::1", "10.0.0.1", "203.0.113.9", "192.0.2.1"], connected("198.51.100.7"), **trusted) == "203.0"
+    )
+    assert base(["203.0.113.9", "192.0.2.1"], **trusted) == "203.0"
+
+
+def test_the_sites_own_mail_has_a_base_that_no_outsider_can_get():
+    login = received("203.0.113.9", "ESMTPSA")
+    for origin in ("earliest", "trusted"):
+        assert base(["192.0.2.1"], connected("203.0.113.9", True), origin=origin) == "local"
+    assert base([], connected("10.0.0.1"), WEBMAIL, origin="trusted") == "local"
+    assert base(["192.0.2.1"], Client(), origin="trusted") == "local"
+    assert base([login], connected("10.0.0.1"), origin="trusted") == "local"
+    assert base([login], connected("192.0.2.1"), origin="trusted") == "192.0"

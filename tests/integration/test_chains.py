@@ -1,0 +1,122 @@
+"""guard, a real scanner and serve, on real Postfix and Sendmail, from the snippets in conf/."""
+
+import itertools
+import signal
+import smtplib
+
+import pytest
+
+from tests.support.mail import as_bytes, fields, figures
+from tests.support.mtas import Postfix, Sendmail
+from tests.support.process import free_port
+from tests.support.scanners import SIZE_LIMIT, Rspamd, SpamassMilter
+from tests.support.site import Site
+
+SPAM = ("X-Test-Spam", "yes")
+CLEAN = "No, score=-20.0 required=5.0"
+_senders = (f"user{number}@example.com" for number in itertools.count())
+
+
+@pytest.fixture(scope="module", params=[SpamassMilter, Rspamd])
+def scanner(request, module_folder):
+    with request.param(module_folder / str(free_port())) as server:
+        yield server
+
+
+@pytest.fixture(scope="module", params=[Postfix, Sendmail])
+def chain(request, scanner, module_folder):
+    with Site(module_folder / str(free_port())) as site:
+        site.configure(
+            awl={"origin": "trusted", "distinguish_signed": "yes"},
+            dkim={"authserv_ids": "mx.example.test"},
+            action={"rewrite_spam_headers": "yes"},
+        )
+        mta = request.param.from_snippet(site.folder / "mta", site.guard_port, scanner.port, site.port)
+        site.enter_context(mta)
+        mta.site, mta.guard, mta.milter = site, site.start("guard"), site.start()
+        yield mta
+
+
+def test_history_moves_the_scanners_score_and_its_headers_follow(chain):
+    sender = next(_senders)
+    chain.send(fields(None, sender))
+    delivered = chain.send(fields(None, sender, extra=[SPAM]), "::1")
+    status = figures(delivered["X-AWL-Status"])
+    assert (status["prescore"], status["mean"], status["origin"]) == ("9.000", "0.000", "198.51")
+    assert delivered.get_all("X-AWL-Score") == ["4.500"]
+    assert [value[:13] for value in delivered.get_all("X-Spam-Status")] == ["No, score=4.5"]
+    assert (delivered["X-Spam-Flag"], delivered.get_all("X-Spam-Level")) == (None, ["****"])
+
+    chain.site.run("block", sender)
+    delivered = chain.send(fields(None, sender))
+    assert (delivered["X-Spam-Status"][:15], delivered.get_all("X-Spam-Flag")) == ("Yes, score=50.0", ["YES"])
+
+
+FORGERIES = {
+    "one": [("X-Spam-Status", CLEAN)],
+    "two": [("X-Spam-Status", CLEAN)] * 2,
+    "empty": [("X-Spam-Status", ""), ("X-Spam-Status", CLEAN), ("X-Spam-Score", "")],
+    "mixed case": [("x-SPAM-status", CLEAN), ("X-RSPAMD-score", "-20"), ("x-awl-SCORE", "-20")],
+    "space before the colon": [("X-Spam-Score ", "-20"), ("X-Spamd-Result\t", "default: False [-20.00 / 15.00]")],
+}
+
+
+@pytest.mark.parametrize("forgery", FORGERIES)
+@pytest.mark.parametrize("oversize", [False, True], ids=["scanned", "oversize"])
+def test_a_senders_own_score_is_never_believed(chain, forgery, oversize):
+    body = "Hello there.\n" * (SIZE_LIMIT // 10 if oversize else 1)
+    delivered = chain.send(as_bytes(fields(None, next(_senders), extra=[SPAM, *FORGERIES[forgery]]), body))
+    assert delivered.get_all("X-AWL-Score") == (None if oversize else ["9.000"])
+    assert figures(delivered["X-AWL-Status"]).get("skipped") == ("no-score" if oversize else None)
+    assert not [value for name, value in delivered.items() if "-20" in str(value) and name.lower().startswith("x-")]
+
+
+def test_a_claim_to_our_authserv_id_is_deleted_and_others_stay(chain):
+    theirs = "mx.example.org; dkim=pass header.d=example.com"
+    claims = [
+        "mx.example.test; dkim=pass header.d=example.com",
+        theirs,
+        '(x) "MX.example.test" 1; dkim=pass header.d=example.com',
+    ]
+    delivered = chain.send(fields(None, next(_senders), extra=[("Authentication-Results", claim) for claim in claims]))
+    assert delivered.get_all("Authentication-Results") == [theirs]
+    assert "signer" not in figures(delivered["X-AWL-Status"])
+
+
+def test_mail_passes_while_our_milters_are_down(chain):
+    chain.guard.stop(signal.SIGKILL)
+    if isinstance(chain, Postfix):  # header_checks alone still does guard's job
+        assert chain.send(fields(-20, next(_senders), extra=[SPAM]))["X-AWL-Score"] == "9.000"
+    chain.milter.stop(signal.SIGKILL)
+    try:
+        assert chain.send(fields(None))["X-AWL-Status"] is None
+    finally:
+        chain.guard, chain.milter = chain.site.start("guard"), chain.site.start()
+
+
+@pytest.mark.parametrize("server", [Postfix, Sendmail])
+def test_guard_alone_and_the_actions(site, server):
+    """Without header_checks, and with a gateway's score in a header that guard does not know."""
+    site.start("guard")
+    site.configure(score={"headers": "X-Gateway"}, action={"quarantine_above": 8, "reject_above": 12}).start()
+    ports = (site.guard_port, site.port)
+    settings = {
+        Postfix: "smtpd_milters = " + ", ".join(f"inet:127.0.0.1:{port}" for port in ports),
+        Sendmail: "".join(f"INPUT_MAIL_FILTER(`m{port}', `S=inet:{port}@127.0.0.1, F=T')\n" for port in ports),
+    }
+    mta = site.enter_context(server(site.folder / "mta", settings[server]))
+
+    def scored(score):
+        return fields(None, next(_senders), extra=[("X-Gateway", str(score)), *itertools.chain(*FORGERIES.values())])
+
+    with mta.smtp() as client:
+        delivered = mta.delivered(mta.submit(client, scored(8)))
+        assert [name.upper() for name in delivered if name.upper().startswith("X-")] == [
+            "X-GATEWAY",
+            "X-AWL-SCORE",
+            "X-AWL-STATUS",
+        ]
+        assert mta.is_held(mta.submit(client, scored(9)))
+        with pytest.raises(smtplib.SMTPDataError, match=r"550.*5\.7\.1"):
+            mta.submit(client, scored(13))
+        assert "skipped=override" in mta.delivered(mta.submit(client, scored(1000)))["X-AWL-Status"]
