@@ -33,9 +33,9 @@ class Tuning:
     above. Scores are in points above or below the threshold.
     """
 
-    k: float = 2.0
+    k: float = 1.0
     ceiling: float = 5.0
-    report_distance: float = 15.0
+    report_distance: float = 10.0
     wide_raise: float = 1.5
     floor: float = -10.0
     report_weight: float = 10.0

@@ -1,4 +1,7 @@
-"""The peer for the milter's speed: a pymilter that only adds a header. Its argument is the socket."""
+"""The peer for the milter's speed: a pymilter that only adds a header.
+
+Its arguments are the socket, and what it asks the mail server for: `nothing`, or `headers`.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +17,18 @@ class AddsHeader(Milter.Base):  # type: ignore[misc]
         return int(Milter.CONTINUE)
 
 
+class AlsoGetsHeaders(AddsHeader):
+    """With a reply to each step, which is pymilter's default for a callback."""
+
+    def connect(self, *_: object) -> int:
+        return int(Milter.CONTINUE)
+
+    envfrom = envrcpt = header = connect
+
+
 if __name__ == "__main__":
     os.umask(0)
-    Milter.factory = AddsHeader
+    Milter.factory = {"nothing": AddsHeader, "headers": AlsoGetsHeaders}[sys.argv[2]]
     Milter.set_flags(Milter.ADDHDRS)
     Milter.setbacklog(1024)
     Milter.runmilter("baseline", sys.argv[1])

@@ -7,6 +7,7 @@ import random
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -46,8 +47,8 @@ def _run(*command: object) -> None:
     subprocess.run(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
 
 
-def _baseline(socket: Path, stack: ExitStack) -> None:
-    process = Process([sys.executable, HERE / "baseline_milter.py", f"unix:{socket}"], f"{socket}.log")
+def _baseline(socket: Path, stack: ExitStack, wants: str = "nothing") -> None:
+    process = Process([sys.executable, HERE / "baseline_milter.py", f"unix:{socket}", wants], f"{socket}.log")
     stack.callback(process.wait_until(lambda: listens(socket)).stop, signal.SIGKILL)
 
 
@@ -63,19 +64,25 @@ def _against(work: str, times: dict[str, float], ours: str, peer: str, **target:
 
 
 def through_postfix(folder: Path, stack: ExitStack) -> Iterator[Result]:
-    tcp, unix = (stack.enter_context(Site(folder / name)) for name in ("tcp", "unix"))
+    tcp, unix, in_memory = (stack.enter_context(Site(folder / name)) for name in ("tcp", "unix", "memory"))
     unix.configure(milter={"socket": f"unix:{folder}/ours"}).start()
+    memory = stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm"))
+    in_memory.configure(milter={"socket": f"unix:{folder}/unsynced"}, store={"url": f"{memory}/list"}).start()
     idle = megabytes(tcp.start().child.pid)
     _baseline(folder / "peer", stack)
+    _baseline(folder / "reader", stack, "headers")
     milters = {"peer": f"unix:{folder}/peer", "unix": f"unix:{folder}/ours", "TCP": f"inet:127.0.0.1:{tcp.port}"}
     ports = {name: free_port() for name in milters}
-    postfix = stack.enter_context(
-        Postfix(folder / "postfix", "", {ports[n]: milters[n] for n in ports}, keep_mail=False)
-    )
+    milters |= {name: f"unix:{folder}/{name}" for name in ("reader", "unsynced")}
+    all_ports = {name: ports.get(name) or free_port() for name in milters}
+    postfix = Postfix(folder / "postfix", "", {all_ports[name]: milters[name] for name in milters}, keep_mail=False)
+    stack.enter_context(postfix)
     with ExitStack() as connections:
-        times = medians({name: _sending(postfix, port, connections) for name, port in ports.items()}, 20, 100)
+        times = medians({name: _sending(postfix, port, connections) for name, port in all_ports.items()}, 20, 100)
     for name in ("unix", "TCP"):
         yield _against(f"a message through Postfix, {name}", times, name, "peer", at_most=1.25)
+        yield _against("  against a peer that is sent the headers", times, name, "reader")
+    yield _against("  unix, with the store on tmpfs", times, "unsynced", "peer")
 
     for number in range(50):
         (folder / f"{number}.eml").write_bytes(as_bytes(typical_headers(number)))

@@ -16,6 +16,7 @@ import threading
 import time
 
 _DELAYS = (0.0001, 0.0004, 0.002, 0.01)
+_PAUSE_PER_DESCRIPTOR = 0.00002
 _DESCRIPTORS = "/proc/self/fd"
 
 
@@ -43,7 +44,8 @@ class Acknowledger:
             for delay in _DELAYS:
                 if delay > _DELAYS[0] and self._replied.wait(delay):
                     break
-                time.sleep(_DELAYS[0])
+                # With many connections a round takes longer, and must leave time for the mail.
+                time.sleep(_DELAYS[0] + _PAUSE_PER_DESCRIPTOR * len(self._descriptors))
                 if self._stale:
                     self._list_descriptors()
                 for descriptor in self._descriptors:

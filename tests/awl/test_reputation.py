@@ -37,12 +37,12 @@ def signed(domain):
 
 def test_the_formula():
     story = Story()
-    assert story.gets(1, times=2).adjusted == 1
+    assert story.gets(1).adjusted == 1
     verdict = story.gets(7)
-    # Each has weight 2, so it is trusted by half of what is left. Shared ones may pull down by 0.5.
+    # Each has weight 1, so it is trusted by half of what is left. Shared ones may pull down by 0.5.
     expected = {"address": -3 / 2, "domain": -0.5 / 4, "subnet": -0.5 / 8, "network": -0.5 / 16, "wide": -0.5 / 32}
     assert {influence.identity: influence.delta for influence in verdict.influences} == expected
-    assert (verdict.delta, verdict.count, verdict.mean) == (sum(expected.values()), 2, 1)
+    assert (verdict.delta, verdict.count, verdict.mean) == (sum(expected.values()), 1, 1)
 
 
 @pytest.mark.parametrize("clean", [0, -5, -50])
@@ -181,4 +181,4 @@ def test_people_written_to_gain_standing_that_a_from_alone_cannot_collect(authen
     story = Story(trust_correspondents=True)
     headers = Headers([("Message-ID", "<out@example.test>"), *fields(None, "bo@example.test", None, outgoing)])
     story.judge(Message(headers, Client(parse_ip("192.0.2.1"), authenticated), ["Ann@example.com"], time=NOW))
-    assert story.gets(6, extra=incoming).adjusted == pytest.approx(6 - 5 / 3 if gains else 6)
+    assert story.gets(6, extra=incoming).adjusted == pytest.approx(6 - 5 / 2 if gains else 6)
