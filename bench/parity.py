@@ -37,9 +37,8 @@ def parity(mail: Path, answers: Path | None) -> None:
                 and their["origin_ip"] in (None, *hops)
             )
             kind = "unread line" if unread else "key" if key != their_key else "score"
-            print(
-                f"{kind:<12}{our['source'].rpartition(':')[2]:>6}  {key!a} {our['adjusted']}, not {their_key!a} {their['adjusted']}"
-            )
+            number = our["source"].rpartition(":")[2]
+            print(f"{kind:<12}{number:>6}  {key!a} {our['adjusted']}, not {their_key!a} {their['adjusted']}")
             if unread:
                 apart += 1
                 continue

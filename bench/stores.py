@@ -76,6 +76,5 @@ def stores() -> None:
         )
     print(f"{'store':<14}{'awl, ms':>9}{'to LMDB':>9}{'reputation, ms':>16}{'bytes an entry':>16}")
     for name in kinds:
-        print(
-            f"{name:<14}{awl[name] * 1e3:9.2f}{awl[name] / awl['LMDB']:9.1f}{reputation[name] * 1e3:16.2f}{room[name]:16.0f}"
-        )
+        times = f"{awl[name] * 1e3:9.2f}{awl[name] / awl['LMDB']:9.1f}{reputation[name] * 1e3:16.2f}"
+        print(f"{name:<14}{times}{room[name]:16.0f}")

@@ -38,7 +38,7 @@ def away_from_the_real_site(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWL_MILTER_CONFIG", os.devnull)
         patch.setenv("XDG_STATE_HOME", str(home))
-        for name in ("STATE_DIRECTORY", "NOTIFY_SOCKET"):
+        for name in ("STATE_DIRECTORY", "NOTIFY_SOCKET", "PYTHONPATH"):
             patch.delenv(name, raising=False)
         yield
 

@@ -151,9 +151,7 @@ def test_copy_carries_everything_through_every_store_and_does_not_double(site, n
 def test_copy_refuses_to_drop_signers_silently(site):
     site.store().merge([Entry(ANN, 1, 1), Entry(ANN._replace(signer="example.com"), 1, 1)])
     with closing(sqlite3.connect(site.folder / "old.db")) as old:
-        old.execute(
-            "CREATE TABLE awl (username text, email text, ip text, count int, totscore float, UNIQUE (username, email, ip))"
-        )
+        old.execute("CREATE TABLE awl (username, email, ip, count int, totscore float, UNIQUE (username, email, ip))")
         assert "--skip-signed" in site.run("copy", "list", "sqlite:///old.db", status=1).err
         assert old.execute("SELECT * FROM awl").fetchall() == []
         done = site.run("copy", "--skip-signed", "--user", SITE, "--to-user", "vscan", "list", "sqlite:///old.db")

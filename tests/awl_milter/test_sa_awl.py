@@ -11,16 +11,14 @@ from tests.support.process import BIN
 PAIRS = {
     b"good|ip=1": b"3",
     b"good|ip=1|totscore": b"-4.5",
-    **{
-        key: count
-        for key, count in {b"zero|ip=1": b"0", b"minus|ip=1": b"-2", b"nan|ip=1": b"1", b"half|ip=1": b"1"}.items()
-    },
-    **{
-        b"zero|ip=1|totscore": b"1",
-        b"minus|ip=1|totscore": b"1",
-        b"nan|ip=1|totscore": b"NaN",
-        b"other|ip=1|totscore": b"1",
-    },
+    b"zero|ip=1": b"0",
+    b"minus|ip=1": b"-2",
+    b"nan|ip=1": b"1",
+    b"half|ip=1": b"1",
+    b"zero|ip=1|totscore": b"1",
+    b"minus|ip=1|totscore": b"1",
+    b"nan|ip=1|totscore": b"NaN",
+    b"other|ip=1|totscore": b"1",
 }
 
 

@@ -195,7 +195,8 @@ class Sendmail(MailServer):
         )
         # Its own host name and resolver files: it insists on a full name, and must not ask DNS for one.
         script = (
-            'hostname mx.example.test; for f in hosts nsswitch.conf resolv.conf; do mount --bind "$1/$f" /etc/$f; done; '
+            "hostname mx.example.test; "
+            'for f in hosts nsswitch.conf resolv.conf; do mount --bind "$1/$f" /etc/$f; done; '
             'exec "$2" -C "$1/sendmail.cf" -bD'
         )
         self.spawn(need("unshare"), "-um", "sh", "-ec", script, "-", folder, program, ready=lambda: listens(self.port))

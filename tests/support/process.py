@@ -65,9 +65,8 @@ def call(*command, **options):
 def snippet(name, replacements):
     """A file from conf/, with a test's ports and paths in place of a site's."""
     text = (ROOT / "conf" / name).read_text()
-    for old, new in replacements.items():
-        assert old in text, f"{old} is not in {name}"
-    for number, old in enumerate(replacements):
+    assert [old for old in replacements if old not in text] == []
+    for number, old in enumerate(replacements):  # in two steps, since a new value may hold an old one
         text = text.replace(old, f"\0{number}\0")
     for number, new in enumerate(replacements.values()):
         text = text.replace(f"\0{number}\0", str(new))

@@ -35,7 +35,7 @@ def test_all_of_a_senders_keys_share_a_slot_and_expire(cluster, site):
     mail = site.write("mbox", mbox(fields(1), fields(2, ip="203.0.113.9"), fields(3, ip=None)))
     for model in ("awl", "reputation"):
         site.configure(awl={"model": model}).run("replay", "--learn", mail)
-    keys = {key: client.ttl(key) for client in map(cluster.client, cluster.ports) for key in client.keys()}
+    keys = {key: client.ttl(key) for client in map(cluster.client, cluster.ports) for key in client.scan_iter()}
     anns = [key for key in keys if b"ann@example.com" in key]
     assert len(anns) > 5 and min(keys.values()) > 0
     assert len({cluster.client(cluster.ports[0]).cluster("keyslot", key) for key in anns}) == 1
