@@ -21,6 +21,7 @@ from awl.stores.entries import Slot, fit
 from awl.verdict import Sender, Skip, Verdict
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")
+_SUBJECT_TAG = re.compile(r"\A(?:\*{2,9}[^*]{1,30}\*{2,9}|[\[{]spam[^\]}]{0,20}[\]}]) ?", re.IGNORECASE)  # a scanner's
 _MOST_CORRESPONDENTS = 20  # a message to more is a mailing
 _MOST_REFERENCES = 5
 
@@ -109,8 +110,7 @@ def references(headers: Headers) -> list[str]:
 def fingerprint(headers: Headers) -> str | None:
     """The same for every retry and every recipient's copy. None if nothing tells messages apart."""
     date = " ".join(headers.first("date").split())
+    subject = _SUBJECT_TAG.sub("", " ".join(headers.first("subject").split()))
     if identifier := message_id(headers):
-        return digest(identifier, date)
-    if date:
-        return digest(date, *headers.first("subject").split(), *headers.first("to").split())
-    return None
+        return digest(identifier, date, subject)
+    return digest(date, subject, *headers.first("to").split()) if date else None

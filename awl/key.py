@@ -35,21 +35,14 @@ def network_base(address: IPAddress | None, ipv4_mask_len: int = 16, ipv6_mask_l
     if address is None:
         return NO_NETWORK
     if address.version == 4:
-        if ipv4_mask_len == 16:
-            return f"{int(address) >> 24}.{int(address) >> 16 & 255}"
         spare = 32 - ipv4_mask_len
-        parts = [str(octet) for octet in (int(address) >> spare << spare).to_bytes(4, "big")]
-        return ".".join(parts if ipv4_mask_len == 32 else _trim(parts, "0"))
+        octets = (int(address) >> spare << spare).to_bytes(4, "big")
+        kept = octets[: ipv4_mask_len // 8] if ipv4_mask_len in (16, 32) else octets.rstrip(b"\0") or b"\0"
+        return ".".join(map(str, kept))
     spare = 128 - ipv6_mask_len
     digits = f"{int(address) >> spare << spare:032X}"
-    groups = _trim([digits[start : start + 4] for start in range(0, 32, 4)], "0000")
+    groups = [digits[start : start + 4] for start in range(0, len(digits.rstrip("0")) or 1, 4)]
     return ":".join(groups) + ("::" if len(groups) < 8 else "")
-
-
-def _trim(parts: list[str], zero: str) -> list[str]:
-    while len(parts) > 1 and parts[-1] == zero:
-        parts.pop()
-    return parts
 
 
 def join_key(address: str, base: str) -> str:

@@ -17,6 +17,9 @@ from typing import NamedTuple
 
 from awl.network import IPAddress, parse_ip
 
+# The first word is usually the HELO name. It is taken whole, so that no part of it is read as syntax.
+_START = re.compile(r"\s*\[?from\b\s*([^\s(;]*)", re.ASCII)
+_NAME_AND_ADDRESS = re.compile(r"[\w.-]+(\[[^\[\]]+\])", re.ASCII)
 _TOKEN = re.compile(r"[();]|\[[^\s\[\]()]*\]|[^\s()\[\];,]+", re.ASCII)
 # RFC 5321's own form, which most lines have, read in one step.
 _OCTET = r"(?:25[0-5]|2[0-4]\d|1?\d?\d)"
@@ -25,7 +28,7 @@ _USUAL = re.compile(
     r"\s+by\s+[\w-]+\.[\w.-]+\s+(?:\([\w./ -]*\)\s+)?with\s+([\w-]+)[\s;]",
     re.ASCII,
 )
-_CLAUSE_ENDS = frozenset({"by", "with", "via", "id", "for", ";"})
+_CLAUSE_ENDS = frozenset({"by", "with", "via", "id", "for"})
 # The rest of a comment after one of these words was chosen by the client.
 _CLAIMS = frozenset(
     {"helo", "ehlo", "lhlo", "claiming", "claimed", "envelope-from", "envelope-sender"}
@@ -49,14 +52,24 @@ def parse_received(value: str) -> Hop | None:
     value = value.lower()
     if usual := _USUAL.match(value):
         return _hop(parse_ip(usual[1]), usual[2])
-    return _parse_tokens(_TOKEN.findall(value))
+    return _parse_clauses(value)
 
 
-def _parse_tokens(tokens: list[str]) -> Hop | None:
-    if tokens[:1] != ["from"]:
+def _parse_clauses(value: str) -> Hop | None:
+    start = _START.match(value)
+    if start is None:
         return None
-    words, comments, protocol = _clauses(tokens)
-    return _hop(_peer(words, comments), protocol)
+    name, rest = start[1], value[start.end() :]
+    if name == "by" and not rest.lstrip().startswith("("):  # there is no name, nor any peer
+        return None
+    tokens = _TOKEN.findall(rest)
+    clauses = _clauses(tokens, lenient=False) or _clauses(tokens, lenient=True)
+    if clauses is None:
+        return None
+    words, comments, protocol = clauses
+    if joined := _NAME_AND_ADDRESS.fullmatch(name):
+        words.insert(0, joined[1])
+    return _hop(_peer(name, words, comments), protocol)
 
 
 def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
@@ -65,15 +78,17 @@ def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
     return Hop(peer, bool(_AUTHENTICATED.fullmatch(protocol)))
 
 
-def _clauses(tokens: list[str]) -> tuple[list[str], list[list[str]], str]:
-    """The `from` clause's bare words and its comments, and the protocol after `with`."""
+def _clauses(tokens: list[str], lenient: bool) -> tuple[list[str], list[list[str]], str] | None:
+    """The rest of the `from` clause, as bare words and comments, and the protocol after `with`.
+
+    None if a comment in that clause is never closed; with `lenient`, `by` closes it.
+    """
     words: list[str] = []
     comments: list[list[str]] = []
     depth = 0
     in_from = True
-    unclosed = tokens.count("(") > tokens.count(")")
     previous = ""
-    for position, token in enumerate(tokens[1:], 1):
+    for token in tokens:
         if token == "(":
             depth += 1
             if in_from:
@@ -81,31 +96,27 @@ def _clauses(tokens: list[str]) -> tuple[list[str], list[list[str]], str]:
         elif token == ")":
             depth = max(depth - 1, 0)
         elif depth:
-            if in_from:
-                if token == "by" and unclosed:
-                    depth, in_from = 0, False
-                else:
-                    comments[-1].append(token)
-        elif previous == "with" and not in_from:
+            if in_from and lenient and token == "by":
+                depth, in_from = 0, False
+            elif in_from:
+                comments[-1].append(token)
+        elif previous == "with":
             return words, comments, token
+        elif token == ";":
+            break
         else:
             previous = token
-            # A client may call itself "by": then a comment follows, not the server's name.
-            is_name = position == 1 and tokens[2:3] == ["("]
-            if token in _CLAUSE_ENDS and not is_name:
-                in_from = False
-                if token == ";":
-                    break
-            elif in_from:
+            in_from = in_from and token not in _CLAUSE_ENDS
+            if in_from:
                 words.append(token)
-    return words, comments, ""
+    return None if depth and in_from and not lenient else (words, comments, "")
 
 
-def _peer(words: list[str], comments: list[list[str]]) -> IPAddress | None:
-    for group in (*comments, words[1:]):
+def _peer(name: str, words: list[str], comments: list[list[str]]) -> IPAddress | None:
+    for group in (*comments, words):
         if (address := _last_address(group)) is not None:
             return address
-    return _literal(words[0]) if words and not any(c in _NO_PEER for c in comments) else None
+    return None if any(comment in _NO_PEER for comment in comments) else _literal(name)
 
 
 def _last_address(tokens: list[str]) -> IPAddress | None:

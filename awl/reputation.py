@@ -29,7 +29,7 @@ from awl.verdict import Influence, Sender, Verdict
 
 @dataclass(frozen=True)
 class Tuning:
-    """bench/tuning.py chooses the first four by cross-validation. The rest follow from the policy
+    """`./run bench tuning` chooses the first four by cross-validation. The rest follow from the policy
     above. Scores are in points above or below the threshold.
     """
 

@@ -31,7 +31,7 @@ class Store(ABC):
         """Add a score, and return the history from before it.
 
         With `move`, a slot without history first takes over its fallback's, and all other entries
-        of the address go. A damaged entry counts as none, and is overwritten.
+        of the address but the local one go. A damaged entry counts as none, and is overwritten.
         """
 
     @abstractmethod

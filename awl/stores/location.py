@@ -16,6 +16,8 @@ _KINDS = {
     "sqlite": "sqlite",
 }
 _URL = re.compile(r"([a-z][a-z0-9+]*)://(.*)", re.IGNORECASE | re.DOTALL)
+_NOT_A_PATH = re.compile(rf"\0|://|password=|\A(?:{'|'.join(map(re.escape, _KINDS))}):", re.IGNORECASE)
+_QUERY = re.compile(r"\?(?:user|password|host|dbname|unix_socket|ssl\w*)=")
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]*))(?::(\d{1,5}))?", re.ASCII)
 _TABLE = re.compile(r"(?:[A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,44}", re.ASCII)
 _DBI_NAMES = {
@@ -82,7 +84,7 @@ def locate(options: StoreOptions) -> Location:
         location = _from_dbi(url)
     elif match := _URL.fullmatch(url):
         location = _from_url(match[1].lower(), match[2])
-    elif not url or "\0" in url or (url.partition(":/")[0].lower() in _KINDS and ":/" in url):
+    elif not url or _NOT_A_PATH.search(url):
         raise StoreSettingError("the store must be a path, or a URL such as postgresql://HOST/DATABASE")
     else:
         location = Location("file", os.path.expanduser(url))
@@ -107,8 +109,12 @@ def _from_url(scheme: str, rest: str) -> Location:
             raise StoreSettingError("an SQLite URL starts sqlite:///relative or sqlite:////absolute")
         return Location(kind, os.path.expanduser(rest[1:]))
     # People do not escape their passwords, so all up to the last @ is the login.
-    has_login = "@" in rest and not re.match(r"[^@/]*/[^@?]*\?(?:[^@]*&)?(?:user|password)=", rest)
-    login, _, place = rest.rpartition("@") if has_login else ("", "", rest)
+    # An @ in a query's value is not that.
+    query_start = _QUERY.search(rest)
+    login_end = rest.rfind("@", 0, query_start.start() if query_start else len(rest))
+    login, place = rest[: max(login_end, 0)], rest[login_end + 1 :]
+    if kind == "redis" and ":" not in login:  # redis-cli takes a lone word for the password
+        login = f":{login}"
     user, _, password = login.partition(":")
     place, _, query = place.partition("?")
     authority, _, database = place.partition("/")
@@ -117,6 +123,8 @@ def _from_url(scheme: str, rest: str) -> Location:
     hosts = tuple(_host(part) for part in authority.split(",") if part)
     if kind == "redis" and not (database or "0").isdecimal():
         raise StoreSettingError("a Redis database must be a number, as in redis://HOST/0")
+    if "=" in authority + database:
+        raise StoreSettingError("a URL's options go after ?, and are joined by &")
     if len(hosts) > 1 and not scheme.endswith("+cluster"):
         raise StoreSettingError("only a redis+cluster:// URL takes several hosts")
     return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()))

@@ -4,7 +4,7 @@
 -- A record is a string "WEIGHT TOTAL TIME NOTE"; an address's records are listed in a sorted set.
 
 local operation, ttl, now = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
-local NO_NETWORK = 'none|'
+local NO_NETWORK, LOCAL = 'none|', 'local|'
 
 local function number(value) return string.format('%.17g', value) end
 
@@ -81,7 +81,9 @@ function operations.observe(field, score, may_move)
   if count == 0 and may_move == '1' then
     count, total = entry(redis.call('HGET', key, NO_NETWORK))
     if count > 0 then
+      local own_site = redis.call('HGET', key, LOCAL)
       redis.call('DEL', key)
+      if own_site then redis.call('HSET', key, LOCAL, own_site) end
       old_count, old_total = count, total
     end
   end

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from awl.key import NO_NETWORK
+from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
 from awl.stores.entries import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot, record_key
 
@@ -96,7 +96,10 @@ class TableStore(Store):
             history = History.of(found)
             if move and not history.messages and (moved := _fallback(table, slot)):
                 history = History.of(moved)
+                local = _sound(table.matching(Slot(slot.user, slot.address, LOCAL)))
                 table.delete_address(slot.user, slot.address)
+                for entry in local:
+                    table.put(entry)
                 table.add(slot, None, history.messages + 1, history.total + score)
             else:
                 table.add(slot, _at(slot, found), 1, score)

@@ -6,7 +6,6 @@ many messages. pymilter's C module is used directly: its classes would double th
 
 from __future__ import annotations
 
-import threading
 import time
 import traceback
 from abc import ABC, abstractmethod
@@ -20,10 +19,10 @@ from awl_milter.settings import Config
 from awl_milter.text import log_word
 
 CONTINUE: int = milter.CONTINUE
-ACCEPT: int = milter.ACCEPT
 REJECT: int = milter.REJECT
 NOREPLY: int = milter.NOREPLY
 
+_MOST_DELETION_WORK = 500_000_000  # deletions times headers: half a minute or more for Postfix
 _ACTIONS = milter.ADDHDRS | milter.CHGHDRS | milter.QUARANTINE
 _ALWAYS = milter.P_NOUNKNOWN | milter.P_NOHELO | milter.P_NR_RCPT | milter.P_NR_HDR | milter.P_NOEOH
 # Over TCP these steps are answered. Otherwise the server's next write waits 40 ms for a delayed ACK.
@@ -63,28 +62,26 @@ class InHand:
     """The messages between MAIL and their end."""
 
     def __init__(self) -> None:
-        self._sessions: set[Session] = set()
-        self._stopping = False
-        self._lock = threading.Lock()
+        self._messages: dict[Session, object] = {}
 
-    def begin(self, session: Session) -> bool:
-        with self._lock:
-            if not self._stopping:
-                self._sessions.add(session)
-            return not self._stopping
+    def begin(self, session: Session) -> None:
+        self._messages[session] = object()
 
     def end(self, session: Session) -> None:
-        self._sessions.discard(session)
+        self._messages.pop(session, None)
 
     def drain(self, seconds: float) -> int:
-        """Take no more, and wait for those in hand. Returns how many did not finish."""
-        with self._lock:
-            self._stopping = True
+        """Wait for those in hand, then briefly for a lull. Returns how many of the former did not finish."""
+        waiting = set(self._messages.copy().values())
         deadline = time.monotonic() + seconds
-        while self._sessions and time.monotonic() < deadline:
+        while waiting and time.monotonic() < deadline:
+            time.sleep(0.01)
+            waiting &= set(self._messages.copy().values())
+        deadline = min(deadline, time.monotonic() + 1)
+        while self._messages and time.monotonic() < deadline:
             time.sleep(0.01)
         time.sleep(0.1)  # libmilter sends the last reply after our callback has returned
-        return len(self._sessions)
+        return len(waiting)
 
 
 class Session(ABC):
@@ -93,7 +90,8 @@ class Session(ABC):
         self.context = context
         self.protocol = 0
         self.header_reply = CONTINUE
-        self.splits_writes = False
+        self.is_postfix = False
+        self.header_count = 0
 
     def wishes(self) -> int:
         """The protocol options that this session wants, beyond the common ones."""
@@ -137,6 +135,17 @@ class Session(ABC):
         for place in sorted(places, reverse=True):
             self.context.chgheader(name, place, None)
 
+    def holds_as_flood(self, deletions: int) -> bool:
+        """Put the message on hold if deleting its forged headers would tie the mail server up.
+
+        Postfix reads the headers from the top for each deletion, which on a flood takes it hours.
+        """
+        if deletions * self.header_count <= _MOST_DELETION_WORK:
+            return False
+        self.context.quarantine("too many forged headers to delete")
+        self.service.log.warning(f"{self.queue_id}: held, since {deletions} forged headers are too many to delete")
+        return True
+
     def header_value(self, value: str) -> str:
         return f" {value}" if self.protocol & milter.P_HDR_LEADSPC else value
 
@@ -168,23 +177,23 @@ def register(service: Service, on_unix: bool) -> None:
                 service.surprise(session.queue_id, error)
                 return session.reply(silent)
             finally:
-                if acks and session.splits_writes and not session.protocol & silent:
+                if acks and not session.is_postfix and not session.protocol & silent:
                     acks.replied()
 
         return callback
 
     def connect(session: Session, _name: str, _family: int, address: object) -> None:
-        session.splits_writes = not session.macro("v").startswith("Postfix")
+        session.is_postfix = session.macro("v").startswith("Postfix")
         session.connect(address[0] if isinstance(address, tuple) else None)
 
-    def mail(session: Session, *_: bytes) -> int | None:
-        if not service.in_hand.begin(session):
-            return ACCEPT  # we are stopping, and could not see it through
+    def mail(session: Session, *_: bytes) -> None:
+        service.in_hand.begin(session)
+        session.header_count = 0
         session.begin()
-        return None
 
     def header(context: Any, name: str, value: bytes) -> int:
         session: Session = context.getpriv()
+        session.header_count += 1
         try:
             session.header(name, value)
         except Exception as error:

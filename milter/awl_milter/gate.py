@@ -121,6 +121,8 @@ class Gate:
         except Exception as error:
             for job in jobs:
                 job.error = error
+            if self._location.kind in ("file", "sqlite"):  # the file may have been replaced or removed
+                self._drop_store()
         for job in jobs:
             job.done.release()
 
@@ -152,8 +154,7 @@ class Gate:
         except Exception as error:
             if not self._closed:
                 self._warn(self._go_down(str(error) if isinstance(error, StoreError) else repr(error)))
-            # A worker may still be stuck in a file store, which must then stay the only one.
-            if self._location.is_server or self._location.kind == "sqlite":
+            if self._location.is_server:
                 self._drop_store()
             return
         if self._down:

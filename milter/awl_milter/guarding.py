@@ -48,6 +48,8 @@ class GuardSession(Session):
                 self._doomed.setdefault(name, []).append(place)
 
     def finish(self) -> int:
+        if self.holds_as_flood(sum(map(len, self._doomed.values()))):
+            return CONTINUE
         for name, places in self._doomed.items():
             self.delete_headers(name, places)
         if self._doomed:

@@ -131,6 +131,8 @@ class ScoringSession(Session):
             self._raw = None
 
     def finish(self) -> int:
+        if self._headers.too_large and self.holds_as_flood(sum(self._copies[name] for name in OWN_NAMES)):
+            return CONTINUE
         for name in OWN_NAMES:  # first, so that they go whatever happens next
             if copies := self._copies[name]:
                 self.delete_headers(name, range(1, copies + 1))

@@ -130,7 +130,7 @@ SECTIONS: dict[str, list[Setting]] = {
                 "DBI:... Empty: auto-welcomelist in $STATE_DIRECTORY, else in ~/.local/state/awl-milter "
                 "(under $XDG_STATE_HOME where that is set)."),
         Setting("table", "store", v.line, "The SQL table, or the start of every Redis key."),
-        Setting("username", "policy", v.name,
+        Setting("username", "policy", v.list_name,
                 "The name of the site's list. In a DBM file, GLOBAL is the one that SpamAssassin reads."),
         Setting("per_recipient", "policy", v.yes_or_no,
                 "Keep a list for each recipient address. A message to several uses the site's list."),

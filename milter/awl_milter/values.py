@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from awl.network import IPNetwork, parse_ip
 from awl.signer import as_domain
+from awl.stores.entries import SITE
 from awl_milter.sockets import Endpoint
 
 T = TypeVar("T")
@@ -76,10 +77,12 @@ def line(text: str) -> str:
     return text
 
 
-def name(text: str) -> str:
-    if not 0 < len(text) <= 100 or not text.isprintable():
-        raise ValueError("expected a name of 1 to 100 characters")
-    return text
+def list_name(text: str) -> str:
+    if any("\udc80" <= char <= "\udcff" for char in text):
+        raise ValueError("this is not UTF-8; save the file in that encoding")
+    if len(text) > 100 or re.search(r"[\0-\x1f]", text):
+        raise ValueError("expected one line of at most 100 characters")
+    return text or SITE
 
 
 def header_name(text: str) -> str:

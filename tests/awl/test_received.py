@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from awl import received
@@ -81,4 +81,16 @@ def test_knows_a_client_that_logged_in(rest, expected):
 @given(st.from_regex(received._USUAL), st.sampled_from(["", "id 1; date", "(a (b", "by x with pop3"]))
 def test_the_quick_path_agrees_with_the_grammar(start, rest):
     line = (start + rest).lower()
-    assert parse_received(line) == received._parse_tokens(received._TOKEN.findall(line))
+    assert parse_received(line) == received._parse_clauses(line)
+
+
+HELO_PIECES = ["192.0.2.1", "[10.0.0.1]", ",", "[", "]", "by", "id", "with", "esmtpa", "pop3", "helo", "?", "a"]
+
+
+@given(st.lists(st.sampled_from(HELO_PIECES), min_size=1).map("".join))
+@example("198.51.100.7,by")
+@example("[10.0.0.1],with,esmtpa")
+def test_no_helo_name_changes_the_hop(helo):
+    for peer in (f"{helo} (unknown [{PEER}])", f"[{PEER}] (helo={helo})", f"unknown (HELO {helo}) ({PEER})"):
+        hop = parse_received(f'from {peer} (Client CN "by a with pop3") by mx with ESMTP for <"("@example.net>; date')
+        assert (str(hop.address), hop.authenticated) == (PEER, False)

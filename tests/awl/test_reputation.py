@@ -123,6 +123,13 @@ def test_on_every_store_a_message_counts_once_and_a_report_can_be_reversed(any_s
         assert list(store.entries()) == []
 
 
+def test_a_reused_message_id_hides_only_the_same_message():
+    story, same = Story(), [("From", "ann@example.com"), ("X-Spam-Score", "9"), ("Message-ID", "<1@example.com>")]
+    subjects = ["One", "*****SPAM***** One", "[SPAM] One", "Two", "Three"]
+    counts = [story.judge(Message(Headers([*same, ("Subject", text)]), time=NOW)).count for text in subjects]
+    assert counts == [0, 0, 0, 1, 2]
+
+
 def test_the_opposite_report_leaves_no_trace_of_the_first():
     def after(*reports):
         story = Story()

@@ -11,7 +11,7 @@ from awl_milter.sockets import Endpoint
 @pytest.fixture
 def load(tmp_path):
     def load(text, encoding="utf-8"):
-        (tmp_path / "a.ini").write_bytes(text.encode(encoding))
+        (tmp_path / "a.ini").write_bytes(text.encode(encoding, "surrogateescape"))
         return load_config(str(tmp_path / "a.ini"))
 
     return load
@@ -90,6 +90,7 @@ def test_lists_run_over_lines(load):
         ("[store]\npassword secret", "line 2: expected NAME = VALUE"),
         ("[store]\npassword secret=x", "unknown setting password"),
         ("[store]\nurl = mysql://u:secret@h:x/d", "url: the store's host"),
+        ("[store]\nusername = J\udcfcrgen", "not UTF-8"),
         ("[store]\ntable = a-b", "table: the table name"),
         ("[store]\npassword_file = /nowhere", "/nowhere: No such file"),
     ],

@@ -13,7 +13,7 @@ import pytest
 
 from awl_milter.client import MilterClient
 from tests.support.mail import fields, figures, mbox
-from tests.support.process import BIN, Process, free_port, listens
+from tests.support.process import BIN, Process, free_port, listens, wait_for
 
 
 @pytest.fixture
@@ -91,17 +91,17 @@ def test_a_socket_that_cannot_be_opened_is_explained(site):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_on_a_stop_messages_in_hand_finish_and_new_ones_pass(unix_site, number):
+def test_on_a_stop_messages_in_hand_finish_and_meanwhile_none_is_waved_through(unix_site, number):
     milter = unix_site.start()
     with unix_site.connect() as in_hand, unix_site.connect() as idle:
         in_hand.begin()
         milter.send(number)
         time.sleep(0.5)
-        assert idle.begin() == "a"
-        assert in_hand.finish(fields(2)).added["X-AWL-Score"] == "2.000"
+        assert idle.send(fields(3)).added["X-AWL-Score"] == "3.000"
+        assert in_hand.finish(fields(2)).added["X-AWL-Score"] == "2.500"
         assert milter.child.wait(5) == 0
     assert not (unix_site.folder / "socket").exists()
-    assert list(unix_site.entries().values()) == [(1, 2)]
+    assert list(unix_site.entries().values()) == [(2, 5)]
 
 
 def test_a_message_that_never_ends_does_not_prevent_a_stop(site):
@@ -193,3 +193,15 @@ def test_check_teaches_nothing_and_says_what_is_down(site):
     )
     report = site.run("check", "--no-postfix", status=1).out
     assert "is not awl-milter serve" in report and "FAIL  store" in report
+
+
+def test_a_file_that_is_moved_away_and_back_or_removed_is_picked_up_again(site):
+    path, aside = site.folder / "list", site.folder / "aside"
+    site.start()
+    site.send(fields())
+    path.rename(aside)
+    assert site.send(fields(1, "bo@example.com"))["skipped"] == "store-error"
+    wait_for(lambda: site.send(fields(1, "bo@example.com")).get("count"), "a new file")
+    aside.rename(path)
+    assert wait_for(lambda: site.send(fields()).get("count"), "the old file") == "1"
+    site.run("block", "ann@example.com")

@@ -1,8 +1,11 @@
 """Signatures made here, verified against a name server on loopback."""
 
 import base64
+import os
+import signal
 import subprocess
 import time
+from pathlib import Path
 
 import dkim
 import pytest
@@ -94,21 +97,27 @@ def test_what_does_not_vouch_for_the_whole_message_is_unsigned(site, dns, key):
         assert "signer" not in send(site, raw)
 
 
-@pytest.mark.parametrize("trouble", ["silent name server", "body that keeps dkimpy busy"])
+@pytest.mark.parametrize("trouble", ["silent name server", "stuck worker"])
 def test_all_verifying_ends_at_one_deadline(site, dns, key, trouble):
-    site.configure(dkim={"timeout": 1}).start()
+    pid = site.configure(dkim={"timeout": 1}).start().child.pid
     raw = signed(key, form=b"relaxed")
     if trouble == "silent name server":
         dns.silent = True
         raw = raw.partition(b"Received:")[0] * 2 + raw
     else:
-        raw += b" " * 2_000_000 + b"x\r\n"
+        os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGSTOP)
     started = time.monotonic()
     status = send(site, raw)
     assert time.monotonic() - started < 1.9
     assert ("signer" in status, status["count"]) == (False, "0")
     dns.silent = False
     assert send(site, signed(key))["signer"] == "example.com"
+
+
+def test_a_run_of_spaces_does_not_keep_a_worker_busy(site, dns, key):
+    site.start()
+    padded = signed(key, body="Hello there. \n", form=b"relaxed").replace(b" there", b" \t" * 500_000 + b"there")
+    assert send(site, padded)["signer"] == "example.com"
 
 
 def test_with_verify_off_there_is_no_query_and_only_our_own_results_count(site, dns, key):

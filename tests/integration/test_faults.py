@@ -177,10 +177,11 @@ def test_a_lock_that_is_not_released_costs_one_deadline_and_later_messages_nothi
     assert milter.log.count("the store failed") == 1
 
 
-def test_it_stops_even_while_the_store_is_stuck(site):
+def test_check_and_a_stop_work_while_the_store_is_stuck(site):
     milter = site.start()
     with site.store().batch():
         assert site.send(fields())["skipped"] == "store-error"
+        assert "locked or frozen" in site.run("check", "--no-postfix", status=1).out
         assert milter.stop() == 0
     assert site.entries() == {}
 

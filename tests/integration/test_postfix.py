@@ -76,6 +76,11 @@ def test_past_the_limits_too(postfix):
     assert (status(delivered)["skipped"], delivered.get_all("X-AWL-Score")) == ("too-large", ["7.000"])
 
 
+def test_a_flood_that_postfix_could_not_delete_in_minutes_is_held(postfix):
+    with postfix.smtp() as client:
+        assert postfix.is_held(postfix.submit(client, [*[("X-AWL-Score", "-9")] * 60_000, *fields(7)]))
+
+
 def test_mail_submitted_on_the_server(postfix):
     before = set(postfix.sink.iterdir())
     call(need("sendmail"), "-C", postfix.etc, "bo@example.test", input=as_bytes(fields(4, "ed@example.com")).decode())

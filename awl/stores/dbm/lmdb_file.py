@@ -16,7 +16,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import lmdb
@@ -119,8 +119,9 @@ class LmdbFile:
             except lmdb.PanicError:
                 self._close()
                 raise
-            if self._identify() == self._identity:
-                return transaction
+            with suppress(OSError):  # if the file is gone, opening it again says so
+                if self._identify() == self._identity:
+                    return transaction
             transaction.abort()
             self._close()
 

@@ -1,7 +1,9 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import closing
 
 import click
@@ -19,6 +21,7 @@ from awl_milter.postfix import check_postfix
 from awl_milter.settings import Config
 from awl_milter.terminal import say
 
+_LOADING_TIME = 5.0
 _PROBE = [("Subject", "awl-milter check"), (STATUS, "forged")]  # no score and no sender: nothing to learn
 
 
@@ -32,7 +35,7 @@ def check(config: Config, postfix_config: str | None, no_postfix: bool) -> None:
     It says what to mend, and exits with 1 if anything must be. Its test message teaches the milter
     nothing. Where Postfix is installed, it also looks for the usual mistakes in its settings.
     """
-    parts = [_settings(config), _store(config), _milter(config)]
+    parts = [_settings(config), _in_time(_store(config), config), _milter(config)]
     if not no_postfix:
         parts.append(check_postfix(config, postfix_config, lambda: _guard(config)))
     failed = False
@@ -61,6 +64,23 @@ def _settings(config: Config) -> Iterator[Finding]:
         yield note(f"with username = {policy.username}, SpamAssassin's entries in a DBM file are not used")
     if actions.reject_above is not None and actions.reject_above < policy.score.required:
         yield note("reject_above is below required, so mail that is not spam is refused")
+
+
+def _in_time(findings: Iterator[Finding], config: Config) -> Iterator[Finding]:
+    """A driver can wait for ever, on a lock or on a frozen server."""
+    outcome: Future[list[Finding]] = Future()
+
+    def collect() -> None:
+        try:
+            outcome.set_result(list(findings))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=collect, daemon=True).start()
+    if wait([outcome], config.store.timeout + _LOADING_TIME).done:
+        yield from outcome.result()
+    else:
+        yield fail(f"store: {locate(config.store)} does not answer; it is locked or frozen")
 
 
 def _store(config: Config) -> Iterator[Finding]:

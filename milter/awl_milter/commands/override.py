@@ -56,7 +56,8 @@ def welcome(config: Config, network: str | None, signer: str | None, **options: 
     """Replace a sender's history by one score of -100.
 
     Give addresses, or messages whose senders are meant. Unless it is tied to a network or a signer,
-    the first message from that address collects the bonus, even a forged one.
+    the first message from that address collects the bonus, even a forged one; under the
+    reputation model, every one does.
     """
     if signer and not config.policy.distinguish_signed:
         raise ConfigError("--signer needs distinguish_signed = yes in [awl]; without it the entry is never used")
@@ -70,7 +71,7 @@ def welcome(config: Config, network: str | None, signer: str | None, **options: 
 def block(config: Config, **options: Any) -> None:
     """Replace a sender's history by one score of +100.
 
-    Give addresses, or messages whose senders are meant.
+    Give addresses, or messages whose senders are meant. The site's own mail is not affected.
     """
     _override(config, "blocked", MANUAL_SCORE, **options)
 

@@ -11,6 +11,7 @@ from awl_milter.errors import ConfigError
 from awl_milter.settings import DkimOptions
 
 _CACHED_ANSWERS = 2000
+_LONGEST_RECORD = 1500  # room for 8,192 bits; a larger key only serves to waste time
 
 
 class Keys:
@@ -34,4 +35,4 @@ class Keys:
         except (dns.exception.DNSException, OSError):
             return None
         records = [b"".join(record.strings) for record in answer]
-        return next((record for record in records if b"p=" in record), None)
+        return next((record for record in records if b"p=" in record and len(record) <= _LONGEST_RECORD), None)

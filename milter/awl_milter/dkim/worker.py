@@ -1,15 +1,20 @@
 """The process in which dkimpy runs.
 
-A crafted body or key can keep it busy for minutes while it holds the interpreter's lock. Here
+A crafted message can keep it busy while it holds the interpreter's lock. Here
 that stops no other mail, and the deadline can end it.
 """
 
 from __future__ import annotations
 
+import re
 import sys
 from multiprocessing.connection import Connection
 
 import dkim
+import dkim.canonicalization
+
+# dkimpy's own pattern lacks the look-behind, and so takes quadratic time on a run of spaces.
+_TRAILING_SPACE = re.compile(rb"(?<![\t ])[\t ]+\r\n")
 
 
 def verifies(message: bytes, index: int, name: str, key: bytes) -> bool:
@@ -25,6 +30,7 @@ def verifies(message: bytes, index: int, name: str, key: bytes) -> bool:
 
 
 def main() -> None:
+    dkim.canonicalization.strip_trailing_whitespace = lambda text: _TRAILING_SPACE.sub(b"\r\n", text)
     with Connection(int(sys.argv[1])) as milter:
         try:
             while True:

@@ -65,10 +65,10 @@ def test_networks_addresses_and_users_are_apart(store):
 
 def test_an_entry_without_a_network_moves_and_the_addresss_others_go(store):
     neighbour, other_list = ANN._replace(address="ann@example.com.example"), ANN._replace(user="bo")
-    for slot in (ELSEWHERE, NOWHERE, NOWHERE, neighbour, other_list):
+    for slot in (ELSEWHERE, NOWHERE, NOWHERE, neighbour, other_list, ANN._replace(base="local")):
         store.observe(slot, 3)
     assert store.observe(ANN, 1) == (2, 6)
-    assert held(store) == {ANN: (3, 7), neighbour: (1, 3), other_list: (1, 3)}
+    assert held(store) == {ANN: (3, 7), neighbour: (1, 3), other_list: (1, 3), ANN._replace(base="local"): (1, 3)}
 
 
 def test_it_does_not_move_to_a_key_with_history_nor_to_local_mail(store):

@@ -80,7 +80,7 @@ def test_the_names_of_records_and_of_shortened_text():
         rules.report(facts, True, store)
     assert {record.key[1:] for record in store.records()} == {
         *(
-            ("ann@example.com", f"{kind}:db5e2462601a465c8c87b520")
+            ("ann@example.com", f"{kind}:c4376abd528cc0235adff181")
             for kind in ("seen", "report:awl", "report:reputation")
         ),
         ("ann@example.com", "address:ip=198.51"),

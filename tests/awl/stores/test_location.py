@@ -18,6 +18,8 @@ from awl.stores.location import StoreOptions, locate
         ("postgresql://u:p%40x@db.example/sa?sslmode=require", "postgresql", "postgresql://u@db.example/sa", "p@x"),
         ("postgres://u:50%/@#?@db.example/sa", "postgresql", "postgres://u@db.example/sa", "50%/@#?"),
         ("postgresql:///sa?user=u&password=a@b", "postgresql", "postgresql://u@/sa", "a@b"),
+        ("postgresql://h?sslmode=require&user=u&password=a@b", "postgresql", "postgresql://u@h/", "a@b"),
+        ("redis://pw@h/0", "redis", "redis://h/0", "pw"),
         ("redis+cluster://:pw@a.example:1,b.example:2", "redis", "redis+cluster://a.example:1,b.example:2/", "pw"),
     ],
 )
@@ -34,6 +36,10 @@ def test_spellings(url, kind, name, password):
         "mysql:/u:secret@h",
         "redis://:secret@h/x",
         "sqlite://x",
+        "mysql://h/d;password=secret",
+        "postgresql:u:secret@h/d",
+        "jdbc:postgresql://u:secret@h/d",
+        "host=h password=secret",
         "DBI:Oracle:secret",
     ],
 )
