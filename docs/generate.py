@@ -78,7 +78,8 @@ def _described(command: click.Command, name: str) -> tuple[str, list[str], list[
     context = click.Context(command, info_name=name)
     usage = " ".join([name, *command.collect_usage_pieces(context)])
     paragraphs = [" ".join(part.split()) for part in inspect.cleandoc(command.help or "").split("\n\n")]
-    return usage, paragraphs, [record for option in command.params if (record := option.get_help_record(context))]
+    options = [option.get_help_record(context) for option in command.params if isinstance(option, click.Option)]
+    return usage, paragraphs, list(filter(None, options))
 
 
 def _subcommands() -> Iterator[tuple[str, click.Command]]:

@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 from awl import __version__
-from awl.stores.errors import StoreError, StoreSettingError
+from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl_milter.errors import CommandError
 from awl_milter.terminal import discard_output, warn
 
@@ -63,6 +63,8 @@ def _status(command: click.Command, arguments: list[str]) -> int:
     except click.exceptions.Exit as end:
         return end.exit_code
     except click.ClickException as error:
+        if isinstance(error, click.NoSuchOption) and error.option_name == "--config":
+            error.message += " It goes after the subcommand."
         error.show()
         return error.exit_code
     except BrokenPipeError:
@@ -79,7 +81,7 @@ def _status(command: click.Command, arguments: list[str]) -> int:
 
 def _explain(error: Exception) -> int:
     if isinstance(error, CommandError | StoreError):
-        warn(str(error))
+        warn(f"{error} (nothing has been learned there yet)" if isinstance(error, MissingStoreError) else str(error))
         return 2 if isinstance(error, StoreSettingError) else getattr(error, "exit_status", 1)
     if isinstance(error, OSError):
         warn(f"{error.filename}: {error.strerror}" if error.filename else str(error))

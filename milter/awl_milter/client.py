@@ -9,6 +9,9 @@ from typing import NamedTuple
 from awl.key import to_bytes, to_text
 from awl_milter.sockets import Endpoint
 
+CHECK_MACRO = "{awl_check}"
+"""Asks serve to try its store, though the message has nothing to teach."""
+
 # Each step's options: the milter wants it left out; the milter will not reply to it.
 _STEPS = {
     b"C": (0x1, 0x1000),

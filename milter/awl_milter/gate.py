@@ -169,4 +169,4 @@ class Gate:
         return cause
 
     def _warn(self, cause: str) -> None:
-        self._log.rarely("store", f"the store failed, so mail passes unadjusted: {cause}")
+        self._log.rarely(f"store {self._location}", f"the store failed, so mail passes unadjusted: {cause}")

@@ -55,7 +55,7 @@ class MailReader:
                 else:
                     yield from self._read_file(path)
             except (OSError, EOFError, zlib.error, UnicodeError) as error:
-                self._fail(f"{path}: {getattr(error, 'strerror', None) or error}")
+                self._fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
 
     def _fail(self, message: str) -> None:
         self.failures += 1
@@ -175,5 +175,5 @@ def _listing(path: str) -> list[str]:
     return [
         entry.path
         for entry in sorted(found, key=lambda entry: entry.name)
-        if not entry.name.startswith(".") and not (entry.is_symlink() and entry.is_dir())
+        if not entry.name.startswith(".") and (entry.is_file() or entry.is_dir(follow_symlinks=False))
     ]

@@ -41,6 +41,9 @@ class _Postfix:
         override = self.overrides.get(f"{service}/{name}")
         return self.run("postconf", "-hx", name) if override is None else override
 
+    def deletes(self, header: str, tables: list[str]) -> bool:
+        return self.run("postmap", "-q", f"{header}: 1", *tables).upper().startswith(("IGNORE", "STRIP"))
+
     def smtp_servers(self) -> list[str]:
         commands = ((key.rpartition("/"), value) for key, value in self.fields.items())
         return [
@@ -142,11 +145,11 @@ def _check_deletion(postfix: _Postfix, service: str, milters: list[_Listed], con
     cleanup = postfix.setting("cleanup_service_name", service) + "/unix"
     off = "no_header_body_checks" in postfix.setting("receive_override_options", service)
     tables = [] if off else re.findall(r"\w+:\{.*\}|[^\s,]+", postfix.setting("header_checks", cleanup))
-    kept = [
-        name
-        for name in config.policy.score.headers
-        if not (tables and postfix.run("postmap", "-q", f"{name}: 1", *tables).upper().startswith(("IGNORE", "STRIP")))
-    ]
+    try:
+        kept = [name for name in config.policy.score.headers if not (tables and postfix.deletes(name, tables))]
+    except OSError as error:
+        yield fail(f"postfix: cannot read header_checks: {error}")
+        return
     if kept:
         yield fail(f"postfix: nothing deletes a sender's own {', '.join(kept)}; list guard first, or add header_checks")
     else:

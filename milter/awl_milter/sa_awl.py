@@ -14,7 +14,7 @@ from awl.stores.base import chunks
 from awl.stores.entries import Entry
 from awl.stores.location import StoreOptions, locate
 from awl_milter.cli import run
-from awl_milter.commands.common import open_for_command, options_for, sound
+from awl_milter.commands.common import list_name, open_for_command, options_for, sound
 from awl_milter.config import load_config
 from awl_milter.settings import Config
 from awl_milter.terminal import emit
@@ -38,10 +38,12 @@ def sa_awl(
     """List or clean an auto-welcomelist.
 
     DBFILE is a DBM file or any store URL; by default ~/.spamassassin/auto-welcomelist, or
-    auto-whitelist if only that exists. Each line has the mean, the total and count, and the key.
+    auto-whitelist if only that exists; to see the milter's list, name its store.
+    Each line has the mean, the total and count, and the key.
     """
     url = dbfile or _default_file()
     config = load_config(config_path) if config_path or locate(StoreOptions(url)).kind != "file" else Config()
+    user = user and list_name(config, user)
     with closing(open_for_command(options_for(config, url))) as store:
         entries: Iterable[Entry] = sound(e for e in store.entries(dated=False) if user in (None, e.slot.user))
         if clean:

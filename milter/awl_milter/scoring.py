@@ -16,6 +16,7 @@ from awl.policy import Policy
 from awl.stores.errors import StoreError
 from awl.verdict import Skip, Verdict
 from awl_milter.callbacks import CONTINUE, REJECT, Service, Session
+from awl_milter.client import CHECK_MACRO
 from awl_milter.dkim import make_verifier
 from awl_milter.gate import Gate
 from awl_milter.headers import OWN_NAMES, SPAM_NAMES, Replacement, result_headers, spam_headers, status_lines
@@ -164,7 +165,14 @@ class ScoringSession(Session):
             signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
         client = Client(self._address, self._authenticated)
         facts = read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
-        return self._decide(facts, setup) if facts.needs_store else facts.unchanged()
+        if facts.needs_store:
+            return self._decide(facts, setup)
+        if self.macro(CHECK_MACRO):
+            try:
+                setup.gate.run(lambda store: store.probe())
+            except StoreError:
+                return Verdict(None, Skip.STORE_ERROR)
+        return facts.unchanged()
 
     def _decide(self, facts: Facts, setup: _Setup) -> Verdict:
         try:

@@ -65,6 +65,34 @@ def test_nor_is_one_tied_to_a_signer(site):
     assert [row["adjusted"] for row in site.replay("box")] == [10, -45]
 
 
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["welcome", "*@example.com"], "no wildcards"),
+        (["block", "a@example.com,b@example.com"], "several addresses"),
+        (["welcome", "--network", "10.1.1.1", ANN.address], "not a public address"),
+        (["welcome", "--network", "198.0.0.0/8", ANN.address], "wider than the /16"),
+        (["forget", KEY], "is a key"),
+        (["welcome", "mail/ann@example.com.eml"], "No such file"),
+        (["show", "--score", "100", ANN.address], "an override"),
+        (["show", "--signer", "example.com", ANN.address], "ignores signers"),
+        (["expire", "--days", "30d"], "expected a whole number"),
+        (["--config", "a.ini", "replay"], "after the subcommand"),
+    ],
+)
+def test_what_would_not_do_what_was_meant_is_refused(site, arguments, cause):
+    assert cause in site.run(*arguments, status=2).err
+    assert not (site.folder / "list").exists()
+
+
+def test_several_networks_and_a_recipients_list_in_any_letter_case(site):
+    site.run("welcome", "--network", "192.0.2.1", "--network", "198.51.100.0/24", ANN.address)
+    site.run("copy", "--user", SITE, "--to-user", "Bo@Example.net", "list", "list")
+    assert site.run("--user", "BO@example.net", "list", program="sa-awl").out.count("(-100.0/1)") == 2
+    assert "become -47.500" in site.run("show", "--user", "bo@example.net", "--ip", "192.0", ANN.address).out
+    assert "has no list cy" in site.run("copy", "--user", "cy", "list", "other", status=1).err
+
+
 def test_users_recipients_and_bad_targets(site):
     site.configure(store={"per_recipient": "yes"})
     site.run("block", "--user", "Cy@example.net", "--all-addresses", "-", input=as_bytes(fields()))
@@ -180,6 +208,7 @@ def test_a_damaged_file_is_named_and_never_overwritten(site, new_store, kind, ha
     milter = site.start()
     assert site.send(fields())["skipped"] == "store-error"
     milter.wait_for_log(cause)
+    assert "cannot use its store" in site.run("check", "--no-postfix", status=1).out
     assert path.read_bytes() == damaged
 
 

@@ -63,6 +63,7 @@ def test_a_file_that_is_not_mail_is_named_and_the_rest_go_on(site):
     bad = {"a.pdf": b"%PDF-1.7\n\xff\0", "b.eml": b"", "c.yml": b"name: x\n", "d.gz": gzip.compress(CLEAN * 99)[:40]}
     for name, content in {**bad, "e.eml": CLEAN, ".hidden": b"x"}.items():
         site.write(f"mail/{name}", content)
+    os.mkfifo(site.folder / "mail/pipe")
     done = site.run("replay", "--json", "missing.eml", "mail", status=1)
     assert [line.split(": ")[1] for line in done.err.splitlines()] == ["missing.eml", *(f"mail/{name}" for name in bad)]
     assert done.out.count("\n") == 1

@@ -27,6 +27,7 @@ def test_the_shipped_snippet_passes(site):
         ("smtpd_milters = inet:localhost:{port}, inet:localhost:7\n" + STRIP, "ahead of inet:localhost:7"),
         ("smtpd_milters = unix:spamass/s, inet:localhost:{port}", "nothing deletes a sender's own X-Spam-Status"),
         ("smtpd_milters = unix:s, inet:localhost:{guard_port}, inet:localhost:{port}", "guard must be first"),
+        ("smtpd_milters = unix:s, inet:localhost:{port}\nheader_checks = regexp:/none", "cannot read header_checks"),
         ("smtpd_milters = unix:s, inet:{port}@127.0.0.1\n" + STRIP, "libmilter's spelling"),
         ("smtpd_milters = unix:s, inet:localhost:{port}\n" + STRIP, None),
     ],

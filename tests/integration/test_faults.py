@@ -112,12 +112,18 @@ def test_postgresql_stopped_frozen_and_restarted_under_load(site):
     assert milter.log.count("the store failed") == 1
 
 
-@pytest.mark.parametrize("kind", ["lmdb", "berkeley", "sqlite"])
-def test_a_full_disk(site, kind):
+@pytest.fixture
+def small_disk(site):
     need_root()
     (disk := site.folder / "disk").mkdir()
     call("mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk)
     site.callback(call, "umount", "--lazy", disk)
+    return disk
+
+
+@pytest.mark.parametrize("kind", ["lmdb", "berkeley", "sqlite"])
+def test_a_full_disk(site, small_disk, kind):
+    disk = small_disk
     url = f"sqlite:///{disk}/list" if kind == "sqlite" else disk / "list"
     site.configure(store={"url": url, "format": "berkeley" if kind == "berkeley" else "lmdb"})
     milter = site.start()
@@ -131,6 +137,13 @@ def test_a_full_disk(site, kind):
         scoring_resumes(site)
     assert re.search("No space|disk is full", milter.log)
     assert all(load.delivered().values()) and load.judged() <= set(site.entries())
+
+
+def test_a_berkeley_file_is_not_written_to_a_nearly_full_disk(site, small_disk):
+    site.configure(store={"url": small_disk / "list", "format": "berkeley"}).run("block", "ann@example.com")
+    (small_disk / "filler").write_bytes(bytes(7500 << 10))
+    assert "No space" in site.run("welcome", "ann@example.com", status=1).err
+    assert site.entries() == {"ann@example.com|ip=none": (1, 100)}
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from awl.stores.base import Store
-from awl.stores.dbm.files import explained, file_format
+from awl.stores.dbm.files import explained, file_format, make_folder
 from awl.stores.errors import MissingStoreError
 from awl.stores.location import StoreOptions
 
@@ -20,7 +20,7 @@ def open_dbm(path: str, options: StoreOptions, create: bool) -> Store:
             if not create:
                 cause = "the file is empty" if os.path.exists(path) else "no such file"
                 raise MissingStoreError(f"{path}: {cause}")
-            os.makedirs(os.path.dirname(path), exist_ok=True)
+            make_folder(os.path.dirname(path))
         if (found or options.format) == "lmdb":
             from awl.stores.dbm.lmdb_store import LmdbStore
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 
 from awl.stores.errors import StoreError
 
+_NO_SPACE = "No space left on device"
 _LMDB_MAGIC = 0xBEEFC0DE
 _BERKELEY_HASH, _BERKELEY_BTREE = 0x061561, 0x053162
 _GDBM_MAGICS = {0x13579ACE, 0x13579ACD, 0x13579ACF, 0x13579AD0, 0x13579AD1}
@@ -24,7 +25,18 @@ def explained(path: str, *errors: type[Exception]) -> Iterator[None]:
         raise StoreError(f"{error.filename or path}: {error.strerror or error}") from error
     except errors as error:
         cause = str(error.args[-1] if error.args else error).removeprefix(f"{path}: ")
+        if is_nearly_full(path) and _NO_SPACE not in cause:  # LMDB calls a short write an I/O error
+            cause += f" ({_NO_SPACE})"
         raise StoreError(f"{path}: {cause}") from error
+
+
+def is_nearly_full(path: str) -> bool:
+    """Whether the file's disk has less than a megabyte free. Some file systems do not say."""
+    try:
+        disk = os.statvfs(path)
+    except OSError:
+        return False
+    return bool(disk.f_blocks) and (disk.f_bfree if os.geteuid() == 0 else disk.f_bavail) * disk.f_frsize < 1 << 20
 
 
 def file_format(path: str) -> str | None:
@@ -73,6 +85,17 @@ def adopt(descriptor: int, model: str, mode: int = 0o600) -> None:
     with suppress(PermissionError):
         os.fchown(descriptor, status.st_uid if os.geteuid() == 0 else -1, status.st_gid)
     os.fchmod(descriptor, mode)
+
+
+def make_folder(path: str) -> None:
+    """With its parents. Under root, each belongs to the owner of the one above."""
+    if not os.path.isdir(path):
+        parent = os.path.dirname(path)
+        make_folder(parent)
+        with suppress(FileExistsError):
+            os.mkdir(path)
+            if os.geteuid() == 0:
+                os.chown(path, os.stat(parent).st_uid, os.stat(parent).st_gid, follow_symlinks=False)
 
 
 def create_like(path: str, model: str, mode: int = 0o600) -> None:

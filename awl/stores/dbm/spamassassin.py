@@ -19,12 +19,12 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
-from awl.stores.dbm.files import explained, file_format
+from awl.stores.dbm.files import explained, file_format, is_nearly_full
 from awl.stores.dbm.formats import HashFile, hash_file_class
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
 from awl.stores.dbm.pairs import TOTAL, pack
-from awl.stores.entries import SITE, Entry, Record, RecordKey, Slot, fit
+from awl.stores.entries import SITE, Entry, Item, Record, RecordKey, Slot, fit
 from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions
 from awl.stores.table import Table, TableStore
@@ -166,9 +166,7 @@ class SpamAssassinStore(TableStore):
         self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
     ) -> Iterator[Table]:
         if owners:
-            # Nothing here can be rolled back, so what could stop the work is tried before it starts.
-            self._refuse_if_old_format()
-            self._open_companion(True)
+            self._prepare_to_add()
         if self._thread_lock.acquire(blocking=False):
             current = self._current  # ours, since we could take the lock
             self._thread_lock.release()
@@ -192,6 +190,10 @@ class SpamAssassinStore(TableStore):
 
     def batch(self) -> AbstractContextManager[object]:
         return self._transaction(write=True)
+
+    def merge(self, items: Sequence[Item]) -> None:
+        self._prepare_to_add()
+        super().merge(items)
 
     def probe(self) -> None:
         self._refuse_if_old_format()
@@ -233,6 +235,13 @@ class SpamAssassinStore(TableStore):
         self._lock.close()
         if self._companion is not None:
             self._companion.close()
+
+    def _prepare_to_add(self) -> None:
+        """Nothing here can be rolled back, so what could stop the work is tried before it starts."""
+        self._refuse_if_old_format()
+        if is_nearly_full(self.name):
+            raise StoreError(f"{self.name}: No space left on device, or too little to write safely")
+        self._open_companion(True)
 
     def _refuse_if_old_format(self) -> None:
         if not self._format.takes_new_entries:

@@ -14,7 +14,7 @@ from urllib.parse import quote
 
 import sqlalchemy as sa
 
-from awl.stores.dbm.files import create_like, explained
+from awl.stores.dbm.files import create_like, explained, make_folder
 from awl.stores.errors import MissingStoreError, StoreError
 from awl.stores.location import Location, StoreOptions
 
@@ -95,7 +95,7 @@ class Sqlite(Dialect):
             if not os.path.exists(path) and not create:
                 raise MissingStoreError(f"{path}: no such file")
             if not os.path.exists(path):
-                os.makedirs(os.path.dirname(path), exist_ok=True)
+                make_folder(os.path.dirname(path))
                 create_like(path, path, self.options.file_mode)
             if os.path.isdir(path) or not os.access(path, os.R_OK):
                 raise StoreError(f"{path}: {'is a directory' if os.path.isdir(path) else 'Permission denied'}")

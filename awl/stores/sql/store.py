@@ -20,6 +20,10 @@ from awl.stores.table import TableStore
 
 _PAGE = 2000
 _LONGEST_BASE = 39
+_SQLITE_CAUSES = {
+    "disk image is malformed": "file is cut short or damaged",
+    "attempt to write a readonly database": "SQLite needs to write to the file and its folder, even to read it",
+}
 
 
 class SqlStore(TableStore):
@@ -84,7 +88,9 @@ class SqlStore(TableStore):
             with self._engine.connect() as connection:
                 yield connection
         except sa.exc.SQLAlchemyError as error:
-            cause = str(getattr(error, "orig", None) or error).replace("image is malformed", "is cut short or damaged")
+            cause = str(getattr(error, "orig", None) or error)
+            for said, meant in _SQLITE_CAUSES.items():
+                cause = cause.replace(said, meant)
             raise StoreError(self._location.explain(cause)) from None
 
     @contextmanager

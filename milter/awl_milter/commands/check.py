@@ -12,7 +12,7 @@ from awl.stores import open_store
 from awl.stores.entries import SITE
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
-from awl_milter.client import MilterClient
+from awl_milter.client import CHECK_MACRO, MilterClient
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.dkim import make_verifier
 from awl_milter.findings import Finding, fail, note, ok
@@ -110,11 +110,14 @@ def _milter(config: Config) -> Iterator[Finding]:
     endpoint = config.milter.socket
     try:
         with closing(MilterClient(endpoint)) as client:
-            status = client.send(_PROBE).added.get(STATUS, "")
+            client.begin(macros={"i": "CHECK", CHECK_MACRO: "yes"})
+            status = client.finish(_PROBE).added.get(STATUS, "")
     except OSError as error:
         yield fail(f"milter: no answer on {endpoint} ({error.strerror or error}); start awl-milter serve")
         return
-    if "skipped=" in status:
+    if "store-error" in status:
+        yield fail(f"milter: answers on {endpoint}, but cannot use its store; its log says why")
+    elif "skipped=" in status:
         yield ok(f"milter: answers on {endpoint}")
     else:
         yield fail(f"milter: what answers on {endpoint} is not awl-milter serve")

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import click
 
-from awl.key import fold_address
-from awl.network import IPAddress, parse_ip
-from awl.sender import parse_sender
+from awl.key import LOCAL, fold_address, network_base
+from awl.network import is_public
+from awl.origin import Origin
+from awl.policy import Policy
+from awl.sender import parse_addresses, parse_sender
 from awl.signer import as_domain
 from awl.stores import open_store
 from awl.stores.base import Store
@@ -17,6 +20,7 @@ from awl.stores.entries import Entry, fit
 from awl.stores.errors import MissingStoreError
 from awl.stores.location import StoreOptions, locate
 from awl.stores.overlay import OverlayStore
+from awl_milter import values
 from awl_milter.config import load_config
 from awl_milter.errors import ConfigError
 from awl_milter.settings import Config
@@ -43,27 +47,56 @@ user_option = click.option("--user", metavar="NAME", help="This user's or recipi
 def list_name(config: Config, user: str | None) -> str:
     if not user:
         return config.policy.username
-    return fit(fold_address(user), 80) if config.policy.per_recipient and "@" in user else user
+    return fit(fold_address(user), 80) if "@" in user and user != config.policy.username else user
 
 
 def address_argument(text: str) -> str:
     address = parse_sender(text)
     if address is None:
         raise ConfigError(f"{text!r} is not a mail address")
+    if "|ip=" in address:
+        raise ConfigError(f"{text!r} is a key; give its address alone")
+    if len(list(parse_addresses(text))) > 1:
+        raise ConfigError(f"{text!r} holds several addresses; give each on its own")
+    if address.startswith("*@") or "*" in address.rpartition("@")[2]:
+        raise ConfigError(f"{text!r}: there are no wildcards; give one sender's address")
     return fold_address(address)
 
 
-def ip_argument(text: str) -> IPAddress:
-    address = parse_ip(text)
-    if address is None:
-        raise ConfigError(f"{text!r} is not an IP address")
-    return address
+def network_argument(text: str, policy: Policy) -> Origin:
+    """From an address, a network, or a base as keys spell it."""
+    if text.lower() == LOCAL:
+        return Origin(None, LOCAL)
+    padding = ".0" * (3 - text.count(".")) if re.fullmatch(r"\d+(\.\d+){0,2}", text) else ""
+    try:
+        network = values.network(text + padding)
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    mask = policy.ipv4_mask_len if network.version == 4 else policy.ipv6_mask_len
+    if network.prefixlen < mask:
+        raise ConfigError(f"{text} is wider than the /{mask} that one entry covers")
+    if not is_public(network[0]):
+        raise ConfigError(f"{text} is not a public address, so it is never an origin")
+    return Origin(network[0], network_base(network[0], policy.ipv4_mask_len, policy.ipv6_mask_len))
 
 
 def signer_argument(text: str | None) -> str:
     if text and not as_domain(text):
         raise ConfigError(f"{text!r} is not a signing domain")
     return as_domain(text or "")
+
+
+class WholeNumber(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+    name = "N"
+
+    def __init__(self, low: int, high: int) -> None:
+        self._parse = values.whole(low, high)
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            return self._parse(str(value))
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 def options_for(config: Config, url: str) -> StoreOptions:

@@ -10,7 +10,7 @@ import click
 from awl.stores.base import Store, chunks
 from awl.stores.entries import Entry, Item, record_key
 from awl.stores.location import StoreOptions, locate
-from awl_milter.commands.common import PATH, config_option, open_for_command, options_for, sound
+from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, options_for, sound
 from awl_milter.errors import CommandError, ConfigError
 from awl_milter.settings import Config
 from awl_milter.terminal import say, with_progress
@@ -52,6 +52,7 @@ def copy(
     """
     if to_user and not user:
         raise click.UsageError("--to-user needs --user.")
+    user, to_user = (name and list_name(config, name) for name in (user, to_user))
     settings = config.store
     origin = replace(options_for(config, source_url), table=from_table or settings.table)
     goal = replace(
@@ -78,6 +79,8 @@ def copy(
             entries, records = entries + len(names), records + len(kept) - len(names)
             skipped += len(chunk) - len(kept)
 
+    if user and not entries + records + skipped:
+        raise CommandError(f"{source.name} has no list {user}")
     also = f" and {plural(records, 'record')}" if records else ""
     say(f"Copied {plural(entries, 'entry', 'entries')} in {plural(len(lists), 'list')}{also} to {target.name}.")
     if skipped:

@@ -8,7 +8,7 @@ import click
 
 from awl.stores.base import Store, chunks
 from awl.stores.entries import DAY, SEEN, SEEN_DAYS, Entry, Item
-from awl_milter.commands.common import config_option, open_for_command, sound
+from awl_milter.commands.common import WholeNumber, config_option, open_for_command, sound
 from awl_milter.settings import Config
 from awl_milter.terminal import say, with_progress
 from awl_milter.text import plural
@@ -24,7 +24,7 @@ _UNDATED = {
 @click.command()
 @config_option
 @click.option(
-    "--days", type=click.IntRange(0, 100_000), required=True, metavar="N", help="How long an unused entry is kept."
+    "--days", type=WholeNumber(0, 100_000), required=True, metavar="N", help="How long an unused entry is kept."
 )
 @click.option(
     "--undated",

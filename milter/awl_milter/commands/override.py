@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import os
-import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
 import click
 
-from awl.key import NO_NETWORK, fold_address, network_base
+from awl.key import NO_NETWORK, fold_address
 from awl.sender import parse_addresses
 from awl.stores.entries import MANUAL_SCORE, Entry, Slot
-from awl_milter import values
 from awl_milter.commands.common import (
     PATH,
     address_argument,
     config_option,
     list_name,
+    network_argument,
     open_for_command,
     signer_argument,
     user_option,
@@ -49,13 +48,16 @@ def _common(command: Callable[..., None]) -> click.Command:
 
 
 @_common
-@click.option("--network", metavar="IP", help="Only for mail from the network of this address.")
+@click.option(
+    "--network", metavar="IP", multiple=True, help="Only for mail from this address's network; may be repeated."
+)
 @click.option("--signer", metavar="DOMAIN", help="Only for mail with this DKIM signer (needs distinguish_signed).")
 @click.option("--as-received", is_flag=True, help="Only for the network or signer that the message came with.")
-def welcome(config: Config, network: str | None, signer: str | None, **options: Any) -> None:
+def welcome(config: Config, network: tuple[str, ...], signer: str | None, **options: Any) -> None:
     """Replace a sender's history by one score of -100.
 
-    Give addresses, or messages whose senders are meant. Unless it is tied to a network or a signer,
+    Give addresses, or messages whose senders are meant. All their history goes, on every
+    network. Unless the score is tied to a network or a signer,
     the first message from that address collects the bonus, even a forged one; under the
     reputation model, every one does.
     """
@@ -63,8 +65,8 @@ def welcome(config: Config, network: str | None, signer: str | None, **options: 
         raise ConfigError("--signer needs distinguish_signed = yes in [awl]; without it the entry is never used")
     if options["as_received"] and (network or signer):
         raise click.UsageError("--as-received takes the place of --network and --signer.")
-    base = _base(network, config) if network else NO_NETWORK
-    _override(config, "welcomed", -MANUAL_SCORE, base=base, signer=signer_argument(signer), **options)
+    bases = [network_argument(text, config.policy).base for text in network] or [NO_NETWORK]
+    _override(config, "welcomed", -MANUAL_SCORE, bases=bases, signer=signer_argument(signer), **options)
 
 
 @_common
@@ -85,21 +87,13 @@ def forget(config: Config, **options: Any) -> None:
     _override(config, "forgot", None, **options)
 
 
-def _base(text: str, config: Config) -> str:
-    """From an address, a network, or a base as keys spell it."""
-    policy = config.policy
-    if text.lower() == "local":
-        return "local"
-    if re.fullmatch(r"\d+(\.\d+){0,2}", text):
-        text += ".0" * (3 - text.count("."))
+def _is_file(target: str) -> bool:
     try:
-        network = values.network(text)
-    except ValueError as error:
-        raise ConfigError(f"--network: {error}") from None
-    mask = policy.ipv4_mask_len if network.version == 4 else policy.ipv6_mask_len
-    if network.prefixlen < mask:
-        raise ConfigError(f"--network: {text} is wider than the /{mask} that one entry covers")
-    return network_base(network[0], policy.ipv4_mask_len, policy.ipv6_mask_len)
+        return target == "-" or bool(os.stat(target))
+    except OSError as error:
+        if "@" in target and "/" not in target and not target.endswith(".eml"):
+            return False
+        raise ConfigError(f"{target!r} is neither a mail address nor a file to read: {error.strerror}") from None
 
 
 def _override(
@@ -112,18 +106,16 @@ def _override(
     all_users: bool,
     all_addresses: bool,
     as_received: bool = False,
-    base: str = NO_NETWORK,
+    bases: Sequence[str] = (NO_NETWORK,),
     signer: str = "",
 ) -> None:
     if user and all_users:
         raise click.UsageError("Give --user or --all-users, not both.")
-    files = [target for target in targets if target == "-" or os.path.exists(target)]
-    for target in targets:
-        if target not in files and ("@" not in target or target.startswith(("/", "./"))):
-            raise ConfigError(f"{target!r} is neither a mail address nor a file")
+    files = [target for target in targets if _is_file(target)]
     if as_received and len(files) < len(targets):
         raise click.UsageError("--as-received needs messages, not addresses.")
-    chosen = [(address_argument(target), base, signer) for target in targets if target not in files]
+    given = {(base, signer) for base in bases}
+    places = {address_argument(target): set(given) for target in targets if target not in files}
 
     failures = 0
     with closing(SavedMail(config)) as saved:
@@ -133,14 +125,11 @@ def _override(
                 failures += 1
                 continue
             slot = sender_as_judged(facts.headers, facts.sender, config.policy).slot
-            chosen.append(slot[1:] if as_received else (slot.address, base, signer))
+            places.setdefault(slot.address, set()).update([(slot.base, slot.signer)] if as_received else given)
             for name in _ADDRESS_HEADERS if all_addresses else ():
-                found = (fold_address(a) for value in facts.headers.all(name) for a in parse_addresses(value))
-                chosen += [(address, base, signer) for address in found if address != slot.address]
-
-    places: dict[str, set[tuple[str, str]]] = {}
-    for address, *place in chosen:
-        places.setdefault(address, set()).add((place[0], place[1]))
+                for value in facts.headers.all(name):
+                    for address in parse_addresses(value):
+                        places.setdefault(fold_address(address), set(given))
     if places:
         _apply(config, done, score, places, list_name(config, user), all_users)
     if failures or saved.failures:

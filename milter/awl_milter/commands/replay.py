@@ -13,7 +13,7 @@ from awl.facts import Facts
 from awl.judge import Rules
 from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
-from awl_milter.commands.common import PATH, config_option, open_for_command, open_in_memory
+from awl_milter.commands.common import PATH, WholeNumber, config_option, open_for_command, open_in_memory
 from awl_milter.errors import ConfigError
 from awl_milter.evaluation import Evaluation, labelled, read_labels
 from awl_milter.mailfiles import MailReader
@@ -39,7 +39,7 @@ _Case = tuple[str, Facts, bool | None]
 @click.option(
     "--report-every",
     metavar="N",
-    type=click.IntRange(min=1),
+    type=WholeNumber(1, 1_000_000_000),
     help="Report a wrong verdict on every Nth message, as learn would.",
 )
 @click.option(

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import math
 import time
 from contextlib import closing
 
@@ -8,7 +7,7 @@ import click
 
 from awl.facts import Facts
 from awl.judge import Rules
-from awl.key import NO_NETWORK, network_base
+from awl.key import NO_NETWORK
 from awl.message import Headers
 from awl.reputation import known_senders
 from awl.stores.base import Store
@@ -18,8 +17,8 @@ from awl.verdict import Sender
 from awl_milter.commands.common import (
     address_argument,
     config_option,
-    ip_argument,
     list_name,
+    network_argument,
     open_for_command,
     signer_argument,
     sound,
@@ -47,16 +46,17 @@ def show(
     """
     policy = config.policy
     score = policy.score.required if score is None else score
-    if not math.isfinite(score):
-        raise click.UsageError("--score must be a finite number.")
+    if not abs(score) <= policy.score.limit:
+        raise click.UsageError(f"A score beyond {policy.score.limit:g} either way is an override, and is left alone.")
     user, address, signer = list_name(config, user), address_argument(address), signer_argument(signer)
-    origin = ip_argument(ip) if ip else None
+    if signer and not policy.uses_signers:
+        raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
+    origin, base = network_argument(ip, policy) if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
         entries = list(sound(store.entries((user, address))))
         for entry in entries:
             say(_describe(entry))
         if ip or signer:
-            base = network_base(origin, policy.ipv4_mask_len, policy.ipv6_mask_len)
             senders = [Sender(Slot(user, address, base, signer if policy.distinguish_signed else ""), origin, signer)]
         else:
             known = {entry.slot: Sender(entry.slot, None, entry.slot.signer) for entry in entries}

@@ -168,5 +168,5 @@ def test_root_keeps_the_owner_and_mode_of_the_file_and_its_locks(folder, kind):
 def test_a_new_file_made_by_root_belongs_to_its_folders_owner(folder):
     need_root()
     shutil.chown(folder, "nobody")
-    with opened(folder / "list"):
-        assert {file.owner() for file in folder.iterdir()} == {"nobody"}
+    with opened(folder / "new/list"):
+        assert {file.owner() for file in folder.rglob("*")} == {"nobody"}
