@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+
 from awl.stores.base import Store
 from awl.stores.errors import import_driver
 from awl.stores.location import Location, StoreOptions, locate
@@ -12,6 +14,8 @@ _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
 def check_options(options: StoreOptions) -> Location:
     """Raise StoreSettingError for what is wrong whatever state the store is in."""
     location = locate(options)
+    if location.kind in ("sqlite", "postgresql", "mysql"):
+        importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)
     elif location.kind == "file" and options.format == "berkeley":

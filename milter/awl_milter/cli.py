@@ -63,9 +63,9 @@ def _status(command: click.Command, arguments: list[str]) -> int:
     except click.exceptions.Exit as end:
         return end.exit_code
     except click.ClickException as error:
-        if isinstance(error, click.NoSuchOption) and error.option_name == "--config":
-            error.message += " It goes after the subcommand."
         error.show()
+        if isinstance(error, click.NoSuchOption) and error.option_name == "--config":
+            warn("--config goes after the subcommand")
         return error.exit_code
     except BrokenPipeError:
         discard_output()

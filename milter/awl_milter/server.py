@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import queue
 import signal
 import socket
 import threading
@@ -28,8 +27,8 @@ _LIBMILTER_ENDED = 0
 
 
 def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint) -> NoReturn:
-    events: queue.SimpleQueue[int] = queue.SimpleQueue()
-    with signals.delivered_to(events):
+    with signals.held_back():
+        events = signals.Events()
         log = Log(config.milter)
         service = make_service(config, log)
         register(service, on_unix=bool(endpoint.path))
@@ -39,12 +38,12 @@ def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint
     log.info(f"{service.name} is listening on {endpoint}")
     _notify("READY=1")
 
-    while (event := events.get()) == signal.SIGHUP:
-        if events.empty():  # of a burst, only the last matters
+    while (arrived := events.wait()) == {signal.SIGHUP}:
+        with signals.held_back():
             _reload(service, config.milter)
 
     _notify("STOPPING=1")
-    if event == _LIBMILTER_ENDED:
+    if _LIBMILTER_ENDED in arrived:
         log.warning("libmilter stopped listening; its reason is in the system log")
     if unfinished := service.in_hand.drain(service.config.milter.stop_timeout):
         log.warning(f"{unfinished} unfinished messages are left to the mail server's default action")
@@ -55,18 +54,17 @@ def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint
     log.info("stopped")
     log.close()
     # libmilter's threads cannot be joined, and would call into an interpreter that is shutting down.
-    os._exit(1 if event == _LIBMILTER_ENDED else 0)
+    os._exit(1 if _LIBMILTER_ENDED in arrived else 0)
 
 
-def _run_libmilter(events: queue.SimpleQueue[int]) -> None:
+def _run_libmilter(events: signals.Events) -> None:
     with suppress(milter.error):
         milter.main()
-    events.put(_LIBMILTER_ENDED)
+    events.post(_LIBMILTER_ENDED)
 
 
 def _reload(service: Service, at_start: MilterOptions) -> None:
     _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-    signal.pthread_sigmask(signal.SIG_BLOCK, signals.HANDLED)  # for the threads that start now
     try:
         config = load_config(service.config.path)
         service.reload(config)
@@ -79,8 +77,6 @@ def _reload(service: Service, at_start: MilterOptions) -> None:
         if replace(at_start, stop_timeout=new.stop_timeout, log=new.log, syslog_socket=new.syslog_socket) != new:
             service.log.warning("a change to a socket or to metrics needs a restart")
         service.log.info("reloaded the settings")
-    finally:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, signals.HANDLED)
     _notify("READY=1")
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import ctypes
 import os
-import queue
 import re
 import signal
 import time
@@ -19,12 +18,31 @@ from pathlib import Path
 HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
+class Events:
+    """Signals, and numbers that other threads post, through a pipe.
+
+    A Python handler would not do: one that falls due just as the main thread goes to sleep never runs.
+    """
+
+    def __init__(self) -> None:
+        self._reader, self._writer = os.pipe()
+        os.set_blocking(self._writer, False)
+        signal.set_wakeup_fd(self._writer, warn_on_full_buffer=False)
+        for number in HANDLED:
+            signal.signal(number, lambda *_: None)
+
+    def post(self, number: int) -> None:
+        os.write(self._writer, bytes([number]))
+
+    def wait(self) -> set[int]:
+        """All that have come since the last call."""
+        return set(os.read(self._reader, 1 << 16))
+
+
 @contextmanager
-def delivered_to(events: queue.SimpleQueue[int]) -> Iterator[None]:
-    """Threads started inside never see the signals. They reach the queue once it ends."""
+def held_back() -> Iterator[None]:
+    """The signals wait until this ends, and threads started inside never see them."""
     signal.pthread_sigmask(signal.SIG_BLOCK, HANDLED)
-    for number in HANDLED:
-        signal.signal(number, lambda number, _: events.put(number))
     try:
         yield
     finally:

@@ -104,6 +104,13 @@ def test_on_a_stop_messages_in_hand_finish_and_meanwhile_none_is_waved_through(u
     assert list(unix_site.entries().values()) == [(2, 5)]
 
 
+def test_a_signal_right_after_the_start_is_not_lost(site):
+    for _ in range(15):
+        with Process([BIN / "awl-milter", "serve", "--config", site.ini], os.devnull, stderr=subprocess.PIPE) as milter:
+            milter.child.stderr.readline()
+            assert milter.stop() == 0
+
+
 def test_a_message_that_never_ends_does_not_prevent_a_stop(site):
     milter = site.configure(milter={"stop_timeout": 0.3}).start()
     with site.connect() as client:
