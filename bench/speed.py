@@ -136,8 +136,8 @@ def replaying(mail: Path, peer: Path, folder: Path, stack: ExitStack) -> Iterato
     def replay(model: str) -> None:
         _run(*command(model, mbox))
 
-    times = medians({model: partial(replay, model) for model in ("awl", "reputation")}, 9)
-    times |= medians({"peer": lambda: _run(peer, "awl", next(fresh), mbox)}, 3)
+    ours = {model: partial(replay, model) for model in ("awl", "reputation")}
+    times = medians({**ours, "peer": lambda: _run(peer, "awl", next(fresh), mbox)}, 7)
     yield _against("replay --learn --json, times as fast", times, "peer", "awl", at_least=15)
     yield _against("the same with model = reputation, against awl", times, "awl", "reputation", at_least=0.5)
     (large := folder / "large").write_bytes(mbox.read_bytes() * 10)
@@ -161,7 +161,9 @@ def listing(folder: Path, stack: ExitStack) -> Iterator[Result]:
     keyed = ((entry.slot.key.encode(), pack(entry)) for entry in entries(300_000))
     BerkeleyFile.write_new(str(path), 0o600, (pair for k, (n, total) in keyed for pair in ((k, n), (k + TOTAL, total))))
     programs = {"ours": BIN / "sa-awl", "peer": need("sa-awl", "/usr/bin")}
-    times = medians({name: partial(_run, program, path) for name, program in programs.items()}, 5)
+    if len({subprocess.check_output([program, path]) for program in programs.values()}) != 1:
+        raise click.ClickException("the two sa-awl commands print different lines")
+    times = medians({name: partial(_run, program, path) for name, program in programs.items()}, 11)
     yield _against("sa-awl on 300,000 entries, times as fast", times, "peer", "ours", at_least=1)
     yield Result("its memory, MB", peak_megabytes([programs["ours"], path]), at_most=60)
 

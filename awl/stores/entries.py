@@ -63,7 +63,7 @@ class Entry(NamedTuple):
             return cls(slot, 0, 0.0, used, "its count or total is not a number")
         if messages < 1:
             return cls(slot, 0, 0.0, used, f"its count is {messages:g}")
-        return cls(slot, int(messages), points, used)
+        return cls(slot, int(messages), points + 0.0, used)  # Perl reads -0 as 0
 
 
 class History(NamedTuple):

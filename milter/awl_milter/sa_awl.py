@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable
 from contextlib import closing
 from typing import NoReturn
 
@@ -21,6 +20,7 @@ from awl_milter.terminal import emit
 from awl_milter.text import printable
 
 _FLAGS = ("clean", "dry-run", "min", "help")
+_FIGURES = "(%.1f/%d)"
 
 
 @click.command("sa-awl")
@@ -45,7 +45,10 @@ def sa_awl(
     config = load_config(config_path) if config_path or locate(StoreOptions(url)).kind != "file" else Config()
     user = user and list_name(config, user)
     with closing(open_for_command(options_for(config, url))) as store:
-        entries: Iterable[Entry] = sound(e for e in store.entries(dated=False) if user in (None, e.slot.user))
+        entries = store.entries(dated=False)
+        if user is not None:
+            entries = (entry for entry in entries if entry.slot.user == user)
+        entries = sound(entries)
         if clean:
             entries = (entry for entry in entries if entry.messages < (least or 2))
         for chunk in chunks(entries, 1000):
@@ -58,11 +61,9 @@ def sa_awl(
 
 def _lines(prefix: str, entries: list[Entry]) -> str:
     """A file or pipe gets each key's own bytes; a terminal gets no control characters from it."""
-    text = printable if sys.stdout.isatty() else str
-    return "".join(
-        f"{prefix}{total / count:8.1f} {f'({total:.1f}/{count})':>15}  --  {text(slot.key)}\n"
-        for slot, count, total, _, _ in entries
-    )
+    line = prefix + "%8.1f %15s  --  %s"
+    lines = [line % (total / count, _FIGURES % (total, count), slot.key) for slot, count, total, _, _ in entries]
+    return "\n".join([*(map(printable, lines) if sys.stdout.isatty() else lines), ""])
 
 
 def _default_file() -> str:

@@ -92,6 +92,9 @@ for my $n (1 .. 3000) {
     my $key = ($n % 50 ? "user$n" : "\xe9$n") . '@example.com|ip=' . ($n % 7 ? '198.51' : '2001:0DB8::');
     @list{$key, "$key|totscore"} = (1 + $n % 4, ($n - 1500) / 20 * ($n % 99 ? 1 : 1e6));
 }
+for my $total (qw(-0 -0.04 -2.77555756156289e-17 0.25 1e+15)) {
+    @list{"at$total$_\@example.com|ip=none", "at$total$_\@example.com|ip=none|totscore"} = ($_, $total) for 1, 3;
+}
 """
 DUMP = r"""
 use Fcntl; my ($module, $path) = @ARGV; eval "require $module" or die;

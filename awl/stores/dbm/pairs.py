@@ -9,4 +9,4 @@ TOTAL = b"|totscore"
 
 def pack(entry: Entry) -> tuple[bytes, bytes]:
     """The count and the total, as Perl prints them."""
-    return b"%d" % entry.messages, b"%.15g" % entry.total
+    return b"%d" % entry.messages, b"%.15g" % (entry.total + 0.0)

@@ -269,15 +269,17 @@ class SpamAssassinStore(TableStore):
     def _walk(self, prefix: bytes) -> Iterator[Entry]:
         with explained(self.name, ValueError), self._snapshot() as file:
             unpaired_totals = 0
+            get, checked = file.get, Entry.checked
             for key, value in file.items():
-                if not key.startswith(prefix):
+                if prefix and not key.startswith(prefix):
                     continue
                 if key.endswith(TOTAL):
                     unpaired_totals += 1
                     continue
-                total = file.get(key + TOTAL)
-                unpaired_totals -= total is not None
-                yield Entry.checked(Slot(SITE, *split_key(to_text(key))), value, total)
+                if (total := get(key + TOTAL)) is not None:
+                    unpaired_totals -= 1
+                address, base = split_key(to_text(key))
+                yield checked(Slot(SITE, address, base), value, total)
             for key, value in file.items() if unpaired_totals else ():
                 stem = key.removesuffix(TOTAL)
                 if stem != key and key.startswith(prefix) and file.get(stem) is None:
