@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import signal
 import socket
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NoReturn
 
 import milter
@@ -33,8 +33,7 @@ def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint
         service = make_service(config, log)
         register(service, on_unix=bool(endpoint.path))
         listen(endpoint, config.milter)
-        threading.Thread(target=_run_libmilter, args=(events,), name="libmilter", daemon=True).start()
-        signals.park_libmilters_thread()
+    signals.start_libmilter(partial(_run_libmilter, events))
     log.info(f"{service.name} is listening on {endpoint}")
     _notify("READY=1")
 

@@ -2,6 +2,7 @@
 
 libmilter starts a thread that waits for these signals. The kernel prefers the main thread, where
 Python's handlers run, but in a burst it picks the other one. So on Linux that thread is parked.
+Only a signal in the moment before that, while the milter is not yet ready, can still reach it.
 """
 
 from __future__ import annotations
@@ -10,12 +11,14 @@ import ctypes
 import os
 import re
 import signal
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_TASKS = Path("/proc/self/task")
 
 
 class Events:
@@ -49,23 +52,37 @@ def held_back() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, HANDLED)
 
 
-def park_libmilters_thread() -> None:
-    """Call this while every thread blocks HUP: the one that waits for it then shows as unblocked."""
+def start_libmilter(main: Callable[[], None]) -> None:
+    """Run `main` in a thread, and return once libmilter can no longer take a signal.
+
+    Call this outside `held_back`, or libmilter gets the signals that are waiting.
+    """
+    others = set(_blocked_signals())
+    thread = threading.Thread(target=held_back()(main), name="libmilter", daemon=True)
+    thread.start()
     with suppress(OSError, AttributeError):  # not Linux with glibc
         libc = ctypes.CDLL(None)
-        deadline = time.monotonic() + 2
-        while not (waiting := _threads_open_to(signal.SIGHUP)) and time.monotonic() < deadline:
-            time.sleep(0.002)
         libc.signal(signal.SIGRTMAX, libc.pause)
-        for thread in waiting:
-            libc.tgkill(os.getpid(), thread, signal.SIGRTMAX)
+        send, parked = libc.tgkill, None
+        deadline = time.monotonic() + 5
+        while (threads := _blocked_signals()) and thread.is_alive() and time.monotonic() < deadline:
+            # libmilter's threads all block HUP, but it shows as unblocked in the one that waits for it.
+            waiting = [number for number, blocked in threads.items() if signal.SIGHUP not in blocked]
+            if parked is None and (found := set(waiting) - others - {thread.native_id}):
+                parked = found.pop()
+                send(os.getpid(), parked, signal.SIGRTMAX)
+            # Until it is in the handler, it can still take a signal on its way there.
+            if parked is not None and signal.SIGRTMAX in threads.get(parked, ()):
+                return
+            time.sleep(0.001)
 
 
-def _threads_open_to(number: int) -> list[int]:
-    found = []
-    for task in Path("/proc/self/task").iterdir():
-        with suppress(FileNotFoundError, ProcessLookupError):
-            blocked = re.search(r"SigBlk:\s*(\w+)", (task / "status").read_text())
-            if blocked and not int(blocked[1], 16) >> (number - 1) & 1:
-                found.append(int(task.name))
-    return found
+def _blocked_signals() -> dict[int, set[int]]:
+    """By thread id. Empty where the system does not tell."""
+    threads = {}
+    for task in _TASKS.iterdir() if _TASKS.is_dir() else ():
+        with suppress(OSError):  # the thread has ended
+            if match := re.search(r"SigBlk:\s*(\w+)", (task / "status").read_text()):
+                mask = int(match[1], 16)
+                threads[int(task.name)] = {bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1}
+    return threads

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -14,6 +15,7 @@ import pytest
 from awl_milter.client import MilterClient
 from tests.support.mail import fields, figures, mbox
 from tests.support.process import BIN, Process, free_port, listens, wait_for
+from tests.support.site import Site
 
 
 @pytest.fixture
@@ -105,9 +107,25 @@ def test_on_a_stop_messages_in_hand_finish_and_meanwhile_none_is_waved_through(u
 
 
 def test_a_signal_right_after_the_start_is_not_lost(site):
-    for _ in range(15):
-        with Process([BIN / "awl-milter", "serve", "--config", site.ini], os.devnull, stderr=subprocess.PIPE) as milter:
+    def start_and_stop(number):
+        ini = Site(site.folder / str(number)).configure(milter={"socket": f"unix:{site.folder}/{number}/s"}).ini
+        with Process([BIN / "awl-milter", "serve", "--config", ini], os.devnull, stderr=subprocess.PIPE) as milter:
             milter.child.stderr.readline()
+            return milter.stop()
+
+    with ThreadPoolExecutor(4) as pool:  # the race needs a busy machine
+        assert set(pool.map(start_and_stop, range(60))) == {0}
+
+
+@pytest.mark.parametrize(("number", "logged"), [(signal.SIGHUP, "reloaded"), (signal.SIGTERM, "stopped")])
+def test_a_signal_during_a_slow_start_takes_effect_afterwards(site, number, logged):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.settimeout(30)
+        site.configure(store={"url": f"redis://127.0.0.1:{silent.getsockname()[1]}/0", "timeout": 1})
+        with Process([BIN / "awl-milter", "serve", "--config", site.ini], site.folder / "log") as milter:
+            with silent.accept()[0]:
+                milter.send(number)
+                milter.wait_for_log(logged)
             assert milter.stop() == 0
 
 
