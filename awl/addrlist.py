@@ -107,7 +107,7 @@ class SQLBasedAddrList(_BuiltInAddrList):
     def __init__(self, url: str, *, username: str = SITE, **options: Any) -> None:
         """`options` are the `[store]` settings `table`, `db_user`, `password` and `timeout`."""
         store_options = StoreOptions(url, **{"timeout": 30.0, **options})
-        if locate(store_options).kind not in ("sqlite", "postgresql", "mysql"):
+        if not locate(store_options).is_sql:
             raise StoreSettingError("the URL must start with sqlite://, postgresql://, mysql:// or DBI:")
         super().__init__(store_options, username)
 

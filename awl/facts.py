@@ -67,12 +67,17 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     return Facts(score, skipped, sender, origin.address, when, headers, _correspondents(message, policy))
 
 
+def recipient_list(address: str) -> str:
+    """The name of a recipient's own list."""
+    return fit(fold_address(address), 80)
+
+
 def _list_for(message: Message, policy: Policy) -> str:
     """A message has one header, so a message to several recipients uses the site's list."""
     if policy.per_recipient:
         recipients = {fold_address(recipient) for recipient in message.recipients}
         if len(recipients) == 1 and "@" in (only := recipients.pop()):
-            return fit(only, 80)
+            return recipient_list(only)
     return policy.username
 
 

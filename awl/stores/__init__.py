@@ -14,7 +14,7 @@ _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
 def check_options(options: StoreOptions) -> Location:
     """Raise StoreSettingError for what is wrong whatever state the store is in."""
     location = locate(options)
-    if location.kind in ("sqlite", "postgresql", "mysql"):
+    if location.is_sql:
         importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)

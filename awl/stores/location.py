@@ -61,6 +61,10 @@ class Location:
     def is_server(self) -> bool:
         return self.kind in ("postgresql", "mysql", "redis")
 
+    @property
+    def is_sql(self) -> bool:
+        return self.kind in ("sqlite", "postgresql", "mysql")
+
     def __str__(self) -> str:
         if not self.is_server:
             return self.database

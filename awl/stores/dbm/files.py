@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 from awl.stores.errors import StoreError
 
-_NO_SPACE = "No space left on device"
+NO_SPACE = "No space left on device"
 _LMDB_MAGIC = 0xBEEFC0DE
 _BERKELEY_HASH, _BERKELEY_BTREE = 0x061561, 0x053162
 _GDBM_MAGICS = {0x13579ACE, 0x13579ACD, 0x13579ACF, 0x13579AD0, 0x13579AD1}
@@ -25,8 +25,8 @@ def explained(path: str, *errors: type[Exception]) -> Iterator[None]:
         raise StoreError(f"{error.filename or path}: {error.strerror or error}") from error
     except errors as error:
         cause = str(error.args[-1] if error.args else error).removeprefix(f"{path}: ")
-        if is_nearly_full(path) and _NO_SPACE not in cause:  # LMDB calls a short write an I/O error
-            cause += f" ({_NO_SPACE})"
+        if is_nearly_full(path) and NO_SPACE not in cause:  # LMDB calls a short write an I/O error
+            cause += f" ({NO_SPACE})"
         raise StoreError(f"{path}: {cause}") from error
 
 

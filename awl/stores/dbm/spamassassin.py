@@ -19,7 +19,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
-from awl.stores.dbm.files import explained, file_format, is_nearly_full
+from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
 from awl.stores.dbm.formats import HashFile, hash_file_class
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
@@ -240,7 +240,7 @@ class SpamAssassinStore(TableStore):
         """Nothing here can be rolled back, so what could stop the work is tried before it starts."""
         self._refuse_if_old_format()
         if is_nearly_full(self.name):
-            raise StoreError(f"{self.name}: No space left on device, or too little to write safely")
+            raise StoreError(f"{self.name}: {NO_SPACE}, or too little to write safely")
         self._open_companion(True)
 
     def _refuse_if_old_format(self) -> None:

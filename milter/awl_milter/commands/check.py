@@ -12,6 +12,7 @@ from awl.stores import open_store
 from awl.stores.entries import SITE
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
+from awl.verdict import Skip
 from awl_milter.client import CHECK_MACRO, MilterClient
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.dkim import make_verifier
@@ -115,7 +116,7 @@ def _milter(config: Config) -> Iterator[Finding]:
     except OSError as error:
         yield fail(f"milter: no answer on {endpoint} ({error.strerror or error}); start awl-milter serve")
         return
-    if "store-error" in status:
+    if Skip.STORE_ERROR.value in status:
         yield fail(f"milter: answers on {endpoint}, but cannot use its store; its log says why")
     elif "skipped=" in status:
         yield ok(f"milter: answers on {endpoint}")

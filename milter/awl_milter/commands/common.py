@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import click
 
+from awl.facts import recipient_list
 from awl.key import LOCAL, fold_address, network_base
 from awl.network import is_public
 from awl.origin import Origin
@@ -16,7 +17,7 @@ from awl.sender import parse_addresses, parse_sender
 from awl.signer import as_domain
 from awl.stores import open_store
 from awl.stores.base import Store
-from awl.stores.entries import Entry, fit
+from awl.stores.entries import Entry
 from awl.stores.errors import MissingStoreError
 from awl.stores.location import StoreOptions, locate
 from awl.stores.overlay import OverlayStore
@@ -47,7 +48,7 @@ user_option = click.option("--user", metavar="NAME", help="This user's or recipi
 def list_name(config: Config, user: str | None) -> str:
     if not user:
         return config.policy.username
-    return fit(fold_address(user), 80) if "@" in user and user != config.policy.username else user
+    return recipient_list(user) if "@" in user and user != config.policy.username else user
 
 
 def address_argument(text: str) -> str:

@@ -88,12 +88,15 @@ def forget(config: Config, **options: Any) -> None:
 
 
 def _is_file(target: str) -> bool:
+    if target == "-":
+        return True
     try:
-        return target == "-" or bool(os.stat(target))
+        os.stat(target)
     except OSError as error:
         if "@" in target and "/" not in target and not target.endswith(".eml"):
             return False
         raise ConfigError(f"{target!r} is neither a mail address nor a file to read: {error.strerror}") from None
+    return True
 
 
 def _override(
