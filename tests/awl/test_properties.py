@@ -1,6 +1,7 @@
 """No parser raises, or takes more than linear time, on any bytes."""
 
 import time
+import timeit
 
 import pytest
 from hypothesis import given, settings
@@ -30,9 +31,8 @@ def test_any_file_gives_mail_or_a_complaint(tmp_path, data):
 
 
 def cost(data):
-    started = time.process_time()
-    exercise(data)
-    return time.process_time() - started
+    """This thread's processor time. timeit pauses the garbage collector, whose cost follows pytest's heap."""
+    return timeit.timeit(lambda: exercise(data), timer=time.thread_time, number=1)
 
 
 @pytest.mark.parametrize("piece", PIECES, ids=ascii)
@@ -40,4 +40,5 @@ def test_time_grows_with_the_input_and_no_faster(piece):
     """Sixteen times the input would take 256 times as long if a parser were quadratic."""
     for start in (b"", b"from a (", b"No, score=1", b"Spam detection results: 0 AWL", b"a: b [1 / 2] AWL"):
         small, large = (start + piece * (size // len(piece)) + b"!" for size in (1500, 24_000))
-        assert any(cost(large) < 60 * cost(small) for _ in range(3))
+        limit = 60 * min(cost(small) for _ in range(2))  # the first call may pay for an import
+        assert any(cost(large) < limit for _ in range(5)), f"after {start!r}: {cost(large) / cost(small):.0f} times"
