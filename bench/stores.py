@@ -44,7 +44,7 @@ def _redis_bytes(server: Any, ports: list[int]) -> int:
 def stores() -> None:
     """Each store with 100,000 entries, on loopback, one message at a time; half the senders are new."""
     with scratch() as folder, ExitStack() as stack:
-        postgresql = stack.enter_context(databases.Postgresql(folder / "p"))
+        postgresql = stack.enter_context(databases.Postgresql(folder / "p", durable=True))
         mysql = stack.enter_context(databases.Mariadb(folder / "m"))
         redis = stack.enter_context(databases.Redis(folder / "r"))
         cluster = stack.enter_context(databases.RedisCluster(folder / "c", replicas=0))

@@ -34,7 +34,13 @@ def _answers(connect, error):
 
 
 class Postgresql(Server):
+    """Unless `durable`, it never syncs: syncing every test's database makes a stop slow on a busy disk."""
+
     port = None
+
+    def __init__(self, folder, durable=False):
+        super().__init__(folder)
+        self.durable = durable
 
     def start(self):
         program = Path(need("postgres", max(glob.glob("/usr/lib/postgresql/*/bin"), default="")))
@@ -45,6 +51,7 @@ class Postgresql(Server):
             self.port = free_port()
             call(program.with_name("initdb"), "-N", "-Uadmin", "-EUTF8", "--locale=C", "--auth-host=md5", data, **user)
         options = ["-p", self.port, "-h", "127.0.0.1", "-k", self.folder, "-c", "timezone=Pacific/Auckland"]
+        options += ["-c", f"fsync={self.durable}"]
         self.spawn(program, "-D", data, *options, ready=lambda: _answers(self.connect, psycopg.Error), **user)
         if first:
             self.sql("postgres", f"CREATE USER awl PASSWORD '{PASSWORD}'")
@@ -55,11 +62,7 @@ class Postgresql(Server):
             self.processes.pop().stop(signal.SIGINT)
 
     def send_to_all(self, number):
-        pid = self.processes[0].child.pid
-        os.kill(pid, number)
-        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-            with suppress(ProcessLookupError):
-                os.kill(int(child), number)
+        self.processes[0].send_to_all(number)
 
     def connect(self, database="postgres", user="admin"):
         return psycopg.connect(host=str(self.folder), port=self.port, user=user, dbname=database, autocommit=True)

@@ -107,13 +107,25 @@ class Process:
     def send(self, number):
         self.child.send_signal(number)
 
+    def send_to_all(self, number):
+        """To the child and all below it. PostgreSQL's workers, for one, leave its process group."""
+        family = [self.child.pid]
+        for pid in family:
+            with suppress(ProcessLookupError, FileNotFoundError):
+                os.kill(pid, number)
+                for children in Path(f"/proc/{pid}/task").glob("*/children"):
+                    family += map(int, children.read_text().split())
+        return family
+
     def stop(self, number=signal.SIGTERM):
         if self.child.poll() is None:
             self.send(number)
             with suppress(subprocess.TimeoutExpired):
                 self.child.wait(20)
         if self.child.poll() is None:
-            os.killpg(self.child.pid, signal.SIGKILL)
+            for pid in self.send_to_all(signal.SIGSTOP):  # frozen first, so that none forks or is orphaned unseen
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
         return self.child.wait()
 
     def __enter__(self):
