@@ -24,4 +24,4 @@ __all__ = [
     "StoreError",
     "Verdict",
 ]
-__version__ = "1.0.0"
+__version__ = "1.1.0"

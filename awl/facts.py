@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 import time
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from awl.score import read_score
 from awl.sender import parse_addresses, parse_sender
 from awl.signer import choose_signer, passing_signers
 from awl.stores.entries import Slot, fit
-from awl.verdict import Sender, Skip, Verdict
+from awl.verdict import Influence, Sender, Skip, Verdict
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")
 _SUBJECT_TAG = re.compile(r"\A(?:\*{2,9}[^*]{1,30}\*{2,9}|[\[{]spam[^\]}]{0,20}[\]}]) ?", re.IGNORECASE)  # a scanner's
@@ -35,6 +36,10 @@ class Facts(NamedTuple):
     headers: Headers
     correspondents: tuple[str, ...] = ()
     """The people to whom an authenticated user wrote this message."""
+    required: float = 5.0
+    standing: bool | None = None
+    rspamd: bool = False
+    """These three are the score's: see `Score`."""
 
     @property
     def needs_store(self) -> bool:
@@ -42,20 +47,27 @@ class Facts(NamedTuple):
 
     def unchanged(self, reason: Skip | None = None) -> Verdict:
         """The verdict that leaves the score alone."""
-        return Verdict(self.score, self.skipped or reason, self.sender, self.origin_ip)
+        skipped = self.skipped or reason
+        return Verdict(self.score, skipped, self.sender, self.origin_ip, required=self.required, standing=self.standing)
+
+    def moved(
+        self, delta: float, count: int, mean: float | None, influences: tuple[Influence, ...] | None = None
+    ) -> Verdict:
+        return Verdict(self.score, None, self.sender, self.origin_ip, count, mean, delta, influences, self.required)
 
 
 def read_facts(message: Message, policy: Policy) -> Facts:
     headers = message.headers
     when = time.time() if message.time is None else message.time
-    score, skipped = read_score(headers, policy.score)
+    score, skipped, required, standing, rspamd = read_score(headers, policy.score)
+    facts = partial(Facts, score, time=when, headers=headers, required=required, standing=standing, rspamd=rspamd)
     if headers.too_large:
-        return Facts(score, Skip.TOO_LARGE, None, None, when, headers)
+        return facts(Skip.TOO_LARGE, None, None)
 
     origin = find_origin(message, policy)
     written = parse_sender(headers.first("from"))
     if written is None:
-        return Facts(score, skipped or Skip.NO_SENDER, None, origin.address, when, headers)
+        return facts(skipped or Skip.NO_SENDER, None, origin.address)
 
     address = fold_address(written)
     signer = ""
@@ -64,7 +76,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         signer = choose_signer(chain(message.verified_signers, reported), address)
     slot = Slot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
-    return Facts(score, skipped, sender, origin.address, when, headers, _correspondents(message, policy))
+    return facts(skipped, sender, origin.address, correspondents=_correspondents(message, policy))
 
 
 def recipient_list(address: str) -> str:

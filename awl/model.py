@@ -24,7 +24,7 @@ class AwlModel:
             return facts.unchanged()
         history = store.observe(facts.sender.slot, facts.score)
         delta = adjustment(facts.score, history.mean, self._policy.factor)
-        return Verdict(facts.score, None, facts.sender, facts.origin_ip, history.messages, history.mean, delta)
+        return facts.moved(delta, history.messages, history.mean)
 
     def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
         """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""

@@ -132,7 +132,7 @@ class ReputationModel:
         influences = blend(score, standings, self._policy.factor, self._tuning)
         mean = own.total / own.weight if own.weight >= 1e-3 else None
         delta = sum((influence.delta for influence in influences), 0.0)
-        return Verdict(score, None, sender, facts.origin_ip, round(own.weight), mean, delta, influences)
+        return facts.moved(delta, round(own.weight), mean, influences)
 
     def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
         """Teach every identity of the message. Returns the earlier report."""

@@ -9,15 +9,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from awl import scanner
 from awl.message import Headers
-from awl.verdict import Skip
+from awl.verdict import Skip, is_spam
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _WHOLE = rf"({_NUMBER})(?![\w.]|,\d)"  # "5,3" and "1.2.3" are not numbers that we can trust
 _FORMS = tuple(
     re.compile(form, re.ASCII | re.IGNORECASE)
     for form in (
-        rf"\A{_WHOLE}\s*(?:\Z|[/(,;\[]|\+)",  # 3.8, 14.1/5.0, 3.8 (+++)
+        rf"\A(?:(?:yes|no) ?/ ?)?{_WHOLE}\s*(?:\Z|[/(,;\[]|\+)",  # 3.8, 14.1/5.0, 3.8 (+++), No/3.8/5.0
         rf"\A[\w-]+: \w+ \[{_WHOLE} ?/",  # rspamd
         # SpamAssassin, amavis, Stalwart. Whatever follows the first keyword settles the matter.
         rf"(?<![\w.-])(?:score|hits)= ?(?:{_WHOLE})?",
@@ -28,7 +29,11 @@ _PLACEHOLDER = re.compile(r"\A\w+, (?:score|hits)=x\b", re.ASCII)  # amavis did 
 _PROXMOX = re.compile(r"Spam detection results: (\d{1,9})\b", re.ASCII)
 _PROXMOX_RULE = re.compile(r"^[ \t]+(\w+) +(-?\d{1,9}(?:\.\d+)?)(?: |$)", re.ASCII | re.MULTILINE)
 
+_BARE_VERDICT = re.compile(r"yes|no", re.IGNORECASE)
+_BARE_NUMBER = re.compile(_NUMBER, re.ASCII)
+
 _TELLING_RULE = re.compile(r"\b(?:AWL|TXREP|GTUBE|SHORTCIRCUIT|USER_IN_(?!DEF_)\w+)\b", re.ASCII)
+_LISTED = re.compile(r" (?:WHITE|BLACK|WELCOME|BLOCK|ALLOW)LISTED tests=| \((?:white|black)listed\), ", re.ASCII)
 _RSPAMD_RULE = re.compile(r"; (\w+)\(-?[\d.]+\)", re.ASCII)
 _NEXT_FIELD = re.compile(r" [a-z_]+=", re.ASCII)
 
@@ -36,12 +41,19 @@ _NEXT_FIELD = re.compile(r" [a-z_]+=", re.ASCII)
 _KNOWN_SCALES: Mapping[str, float | None] = {"x-spam_score_int": 0.1, "x-vr-spamscore": None}
 
 
+class _Auto(float):
+    """A number that also says that nobody chose it."""
+
+
+AUTO: float = _Auto(scanner.SPAMASSASSIN_THRESHOLD)
+
+
 @dataclass(frozen=True)
 class ScoreRules:
-    """Where the score is, and how to read it."""
+    """Where the score is, and how to read it. Unless `required` is given, the scanner's threshold counts."""
 
     headers: tuple[str, ...] = ("X-Spam-Status", "X-Spam-Score", "X-Spamd-Result", "X-Rspamd-Score")
-    required: float = 5.0
+    required: float = AUTO
     limit: float = 60.0
     pattern: re.Pattern[str] | None = None
     scales: Mapping[str, float] = field(default_factory=dict)
@@ -51,58 +63,97 @@ class ScoreRules:
         """`headers` in lower case."""
         return tuple(name.lower() for name in self.headers)
 
+    @cached_property
+    def all_names(self) -> frozenset[str]:
+        """Those, and the headers that give the scanner's verdict."""
+        return frozenset((*self.names, *scanner.VERDICT_NAMES))
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.required, _Auto)
+
 
 class Score(NamedTuple):
     """The score, if the message has one, and the reason to leave it alone, if there is one."""
 
     value: float | None
-    skipped: Skip | None = None
+    skipped: Skip | None
+    required: float
+    """This message's threshold."""
+    standing: bool | None = None
+    """The scanner's verdict, where that stands whatever the score."""
+    rspamd: bool = False
 
 
 class _Reading(NamedTuple):
     value: float
     slack: float  # how far rounding may have moved it
 
+    def agrees(self, other: _Reading) -> bool:
+        return abs(self.value - other.value) <= self.slack + other.slack + 1e-9
+
+
+class _Header(NamedTuple):
+    name: str
+    value: str
+    line: str  # unfolded
+    reading: _Reading | None
+
 
 def read_score(headers: Headers, rules: ScoreRules) -> Score:
     """The score in the first listed header that the message has, checked against the others."""
-    first = ""
-    best: _Reading | None = None
-    lowest, highest = -math.inf, math.inf  # the scores that would round to every reading
-    blank_copy = False
-    named: set[str] = set()
-    for name in rules.names:
-        for value in headers.all(name):
-            first = first or name
-            reading = _read(name, value, rules)
-            if reading is None:
-                if _PLACEHOLDER.match(value.lstrip()):
-                    return Score(None, Skip.NO_SCORE)
-                blank_copy |= name == first
-            else:
-                lowest, highest = (
-                    max(lowest, reading.value - reading.slack),
-                    min(highest, reading.value + reading.slack),
-                )
-                if name == first and (best is None or reading.slack < best.slack):
-                    best = reading
-            if _TELLING_RULE.search(value):
-                named.update(_telling_rules(value))
-    if best is None:
-        return Score(None, Skip.NO_SCORE)
-    if blank_copy or lowest > highest + 1e-9:
-        return Score(None, Skip.CONFLICTING_SCORES)
-    score = best.value
-    if named & {"AWL", "TXREP"}:
-        return Score(score, Skip.ALREADY_ADJUSTED)
-    if named or abs(score) > rules.limit:
-        return Score(score, Skip.OVERRIDE)
-    return Score(score)
+    found = [_header(name, value, rules) for name in rules.names for value in headers.all(name)]
+    best = _agreed(found)
+    if isinstance(best, Skip):
+        return Score(None, best, float(rules.required), scanner.unscored_verdict(headers, rules.names))
+    if scanner.STATUS not in rules.names:  # it still names the threshold, if it is about the same score
+        others = (_header(scanner.STATUS, value, rules) for value in headers.all(scanner.STATUS))
+        found += [header for header in others if header.reading and header.reading.agrees(best)]
+
+    score, lines = best.value, [header.line for header in found]
+    rspamd = any(scanner.is_rspamd(header.name, header.line) for header in found)
+    named = scanner.named_threshold(lines)
+    stock = scanner.RSPAMD_THRESHOLD if rspamd else scanner.SPAMASSASSIN_THRESHOLD
+    required = rules.required if not rules.is_auto else stock if named is None else named
+    said = scanner.scanners_verdict(headers, lines, rspamd)
+    telling = {rule for header in found if _TELLING_RULE.search(header.value) for rule in _telling_rules(header.value)}
+
+    follows = said in (None, is_spam(score, required if named is None else named))
+    if follows and telling & {"AWL", "TXREP"}:
+        return Score(score, Skip.ALREADY_ADJUSTED, required, None, rspamd)
+    forced = any(map(_LISTED.search, lines)) or (rspamd and scanner.rspamd_was_forced(headers))
+    if forced or telling or not follows or abs(score) > rules.limit:
+        return Score(score, Skip.OVERRIDE, required, said, rspamd)
+    return Score(score, None, required, None, rspamd)
 
 
-def _read(name: str, value: str, rules: ScoreRules) -> _Reading | None:
-    scale = rules.scales.get(name, _KNOWN_SCALES.get(name, 1.0))
+def _header(name: str, value: str, rules: ScoreRules) -> _Header:
     line = " ".join(value.split())
+    return _Header(name, value, line, _read(name, value, line, rules))
+
+
+def _agreed(found: list[_Header]) -> _Reading | Skip:
+    """The most exact reading under the first name, or why there is none to believe."""
+    if any(header.reading is None and _PLACEHOLDER.match(header.line) for header in found):
+        return Skip.NO_SCORE
+    if found and all(_BARE_VERDICT.fullmatch(header.line) for header in found if header.name == found[0].name):
+        # Stalwart has its score in another header. A number alone there could be anybody's.
+        found = [h for h in found if h.name != found[0].name and not _BARE_NUMBER.fullmatch(h.line)]
+    copies = [header.reading for header in found if header.name == found[0].name]
+    best = min(filter(None, copies), key=lambda reading: reading.slack, default=None)
+    if best is None:
+        return Skip.NO_SCORE
+    lowest, highest = -math.inf, math.inf  # the scores that would round to every reading
+    for name, _, line, reading in found:
+        if reading is not None:
+            if name != found[0].name and "." not in line and not reading.agrees(best):
+                reading = _Reading(reading.value / 10, 0.1)  # cPanel cuts the score to whole tenths
+            lowest, highest = max(lowest, reading.value - reading.slack), min(highest, reading.value + reading.slack)
+    return Skip.CONFLICTING_SCORES if None in copies or lowest > highest + 1e-9 else best
+
+
+def _read(name: str, value: str, line: str, rules: ScoreRules) -> _Reading | None:
+    scale = rules.scales.get(name, _KNOWN_SCALES.get(name, 1.0))
     if scale is None:
         return None
     if total := _PROXMOX.match(line):

@@ -19,6 +19,7 @@ class Skip(str, Enum):
     NO_SENDER = "no-sender"
     TOO_LARGE = "too-large"
     STORE_ERROR = "store-error"
+    WRAPPED = "wrapped"
 
 
 class Sender(NamedTuple):
@@ -50,6 +51,23 @@ class Verdict(NamedTuple):
     delta: float | None = None
     influences: tuple[Influence, ...] | None = None
     """None unless the reputation model judged it."""
+    required: float = 5.0
+    """This message's threshold."""
+    standing: bool | None = None
+    """The scanner's verdict, where that stands whatever the score."""
+
+    @property
+    def spam(self) -> bool | None:
+        """The verdict to file by: ours, else the scanner's, else None."""
+        return self._at(self.adjusted)
+
+    @property
+    def was_spam(self) -> bool | None:
+        """The same without any adjustment."""
+        return self._at(self.score)
+
+    def _at(self, score: float | None) -> bool | None:
+        return self.standing if self.standing is not None or score is None else is_spam(score, self.required)
 
     @property
     def adjusted(self) -> float | None:

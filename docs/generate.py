@@ -14,6 +14,7 @@ import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
 
 from awl import __version__
+from awl.score import AUTO
 from awl_milter.cli import cli
 from awl_milter.sa_awl import sa_awl
 from awl_milter.settings import SECTIONS, Config, Setting
@@ -41,6 +42,8 @@ def default(setting: Setting) -> str:
     config = Config()
     home = config.policy.score if setting.home == "score" else getattr(config, setting.home)
     value = getattr(home, setting.name, None)
+    if value is AUTO:
+        return "auto"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, tuple | dict):

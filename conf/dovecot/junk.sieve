@@ -1,13 +1,17 @@
 # Files mail by the adjusted score. Run it before users' scripts (sieve_before).
 require ["fileinto", "mailbox"];
 
-if header :matches "X-AWL-Status" "Yes,*" {
-    fileinto :create "Junk";
-    stop;
-}
-
-# The milter was down, so the scanner's verdict stands.
-if allof (not exists "X-AWL-Status", header :matches "X-Spam-Status" "Yes,*") {
+# Where the milter gave no verdict, or was down, the scanner's stands.
+if anyof (
+    header :matches "X-AWL-Status" "Yes,*",
+    allof (
+        not header :matches "X-AWL-Status" "No,*",
+        anyof (
+            header :matches ["X-Spam-Flag", "X-Spam-Status", "X-Spam"] "Yes*",
+            header :is "X-Rspamd-Action" ["add header", "rewrite subject"]
+        )
+    )
+) {
     fileinto :create "Junk";
     stop;
 }

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from awl.stores.errors import import_driver
-from awl.verdict import Verdict, is_spam
+from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
 from awl_milter.text import plural, points, printable, read_text
 
 T = TypeVar("T")
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
-
-
-class _Outcome(NamedTuple):
-    spam: bool
-    before: float
-    after: float
 
 
 def read_labels(path: str) -> list[bool]:
@@ -55,28 +50,42 @@ class Evaluation:
             if not os.path.isdir(os.path.dirname(plot) or "."):
                 raise ConfigError(f"{plot}: there is no such folder")
         self._required, self._plot = required, plot
-        self._outcomes: list[_Outcome] = []
+        self._outcomes: list[tuple[Verdict, bool]] = []
         self._changed: list[str] = []
         self._unscored = 0
         self.reports = 0
 
     def count(self, source: str, verdict: Verdict, spam: bool) -> bool:
-        """Returns whether the adjusted verdict is wrong. A message without a score has none."""
-        before, after = verdict.score, verdict.adjusted
-        if before is None or after is None:
+        """Returns whether the message would be misfiled. One that nobody judged is left out."""
+        if verdict.spam is None:
             self._unscored += 1
             return False
-        self._outcomes.append(_Outcome(spam, before, after))
-        wrong = is_spam(after, self._required) != spam
-        if is_spam(before, self._required) != is_spam(after, self._required):
+        self._outcomes.append((verdict._replace(sender=None, influences=None), spam))
+        wrong = verdict.spam != spam
+        if verdict.was_spam != verdict.spam:
             self._changed.append(
                 f"  {'now wrong' if wrong else 'now right'}  {'spam' if spam else 'ham ':4}"
-                f"{points(before):>9} ->{points(after):>8}  {printable(f'{source}  {verdict.key}')}"
+                f"{points(verdict.score or 0):>9} ->{points(verdict.adjusted or 0):>8}  "
+                + printable(f"{source}  {verdict.key}")
             )
         return wrong
 
-    def _scores(self, when: str) -> list[tuple[float, bool]]:
-        return [(getattr(outcome, when), outcome.spam) for outcome in self._outcomes]
+    @property
+    def _threshold(self) -> float | None:
+        """The one that all the scores were held against, if there is one."""
+        used = {verdict.required for verdict, _ in self._outcomes if verdict.score is not None} or {self._required}
+        return used.pop() if len(used) == 1 else None
+
+    def _scores(self, adjusted: bool) -> list[tuple[float, bool]]:
+        """Moved so that all have the same threshold. A verdict that stands is beyond any."""
+        common = self._required if (shared := self._threshold) is None else shared
+        scores = []
+        for verdict, spam in self._outcomes:
+            score = verdict.adjusted if adjusted else verdict.score
+            if score is None or verdict.standing is not None:
+                score = math.inf if verdict.standing else -math.inf
+            scores.append((score + (common - verdict.required), spam))
+        return scores
 
     def summary(self) -> str:
         lines = [f"{plural(len(self._changed), 'verdict')} changed{':' if self._changed else '.'}", *self._changed]
@@ -84,9 +93,10 @@ class Evaluation:
             lines.append(f"Left out for want of a score: {plural(self._unscored, 'message')}.")
         if self.reports:
             lines.append(f"Reported: {plural(self.reports, 'wrong verdict')}.")
-        lines.append(f"Wrong verdicts at {self._required} on {plural(len(self._outcomes), 'message')}:")
+        at = "each message's own threshold" if self._threshold is None else self._threshold
+        lines.append(f"Wrong verdicts at {at} on {plural(len(self._outcomes), 'message')}:")
         for when in ("before", "after"):
-            wrong = [spam for score, spam in self._scores(when) if is_spam(score, self._required) != spam]
+            wrong = [spam for v, spam in self._outcomes if (v.spam if when == "after" else v.was_spam) != spam]
             kinds = f"{plural(wrong.count(False), 'false positive')}, {plural(wrong.count(True), 'false negative')}"
             lines.append(f"  {when + ':':7} {len(wrong)} ({kinds})")
         return "\n".join(lines)
@@ -95,5 +105,5 @@ class Evaluation:
         if self._plot is not None:
             from awl_milter.plot import draw
 
-            curves = {"scanner alone": self._scores("before"), "adjusted": self._scores("after")}
-            draw(self._plot, curves, self._required)
+            curves = {"scanner alone": self._scores(False), "adjusted": self._scores(True)}
+            draw(self._plot, curves, self._required if self._threshold is None else self._threshold)

@@ -9,9 +9,11 @@ from awl.policy import Policy
 from awl.score import ScoreRules
 from awl.signer import claims_id
 from awl_milter.callbacks import CONTINUE, Service, Session
-from awl_milter.headers import OWN_NAMES, SPAM_NAMES
+from awl_milter.headers import OWN_NAMES
+from awl_milter.rewriting import SPAM_NAMES
 
-_ALWAYS = frozenset((*ScoreRules().names, *SPAM_NAMES, *OWN_NAMES))
+_FILED_ON = ("x-spam-bar", "x-spamd-bar")
+_ALWAYS = frozenset((*ScoreRules().all_names, *SPAM_NAMES, *_FILED_ON, *OWN_NAMES))
 _RESULTS = "authentication-results"
 
 

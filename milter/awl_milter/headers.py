@@ -1,9 +1,8 @@
-"""The headers that the milter writes: its own two, and the scanner's when asked to."""
+"""The milter's own two headers: writing them, and reading them back from a delivered copy."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
@@ -13,18 +12,13 @@ from awl.network import parse_ip
 from awl.policy import Policy
 from awl.signer import as_domain
 from awl.stores.entries import Slot
-from awl.verdict import Sender, Verdict, is_spam
+from awl.verdict import Sender, Verdict
 from awl_milter.text import points
 
 SCORE, STATUS = "X-AWL-Score", "X-AWL-Status"
 OWN_NAMES = (SCORE.lower(), STATUS.lower())
-SPAM_NAMES = ("x-spam-flag", "x-spam-status", "x-spam-level")
 
 _BASE = re.compile(r"[0-9A-F.:]{1,39}|none|local", re.ASCII)
-_VERDICT = re.compile(r"\A\s*(?:yes|no)\b", re.IGNORECASE)
-_SCORE = re.compile(r"(?<![\w.-])(score|hits)= ?[-+]?[\d.]+")
-_TESTS = re.compile(r"\btests=(\[?)(none\b)?")
-_MOST_STARS = 50
 
 
 class Replacement(NamedTuple):
@@ -47,10 +41,11 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     first: list[str] = []
     second: list[str] = []
     if (adjusted := verdict.adjusted) is not None and verdict.score is not None:
-        required = policy.score.required
-        first = ["Yes," if is_spam(adjusted, required) else "No,", f"score={points(adjusted)}", f"required={required}"]
+        first = ["Yes," if verdict.spam else "No,", f"score={points(adjusted)}", f"required={verdict.required}"]
         if verdict.delta is not None:
             first += [f"prescore={points(verdict.score)}", f"delta={points(verdict.delta)}"]
+    elif verdict.spam:
+        first = ["Yes,"]
     if verdict.skipped:
         first.append(f"skipped={verdict.skipped.value}")
     if verdict.mean is not None:
@@ -84,33 +79,3 @@ def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender
     signer = as_domain(fields.get("signer", ""))
     user = unquote(fields.get("list", ""), errors="surrogateescape").replace("\0", "_") or policy.username
     return Sender(Slot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)
-
-
-def spam_headers(verdict: Verdict, headers: Headers, required: float) -> Iterator[Replacement]:
-    """The scanner's headers, as it would have written them for the adjusted score."""
-    adjusted = verdict.adjusted
-    if verdict.skipped or adjusted is None:
-        return
-    spam = is_spam(adjusted, required)
-    says_no = headers.first("x-spam-flag").strip().upper() == "NO"
-    yield Replacement("X-Spam-Flag", "YES" if spam else "NO" if says_no else None)
-    yield Replacement("X-Spam-Status", _status(headers.first("x-spam-status"), verdict, adjusted, required))
-    if not headers.first("x-spam-level").strip("*+ \t\r\n"):  # Proxmox keeps its report under this name
-        stars = "*" * min(int(round(adjusted, 3)), _MOST_STARS)
-        yield Replacement("X-Spam-Level", stars or None)
-
-
-def _status(old: str, verdict: Verdict, adjusted: float, required: float) -> str:
-    spam = is_spam(adjusted, required)
-    word = "Yes" if spam else "No"
-    # As SpamAssassin does, never print ham as having reached the threshold.
-    shown = round(adjusted if spam else min(adjusted, required - 0.1), 1) + 0.0
-    old = old.encode("ascii", "replace").decode().replace("\r", "").strip()
-    if not (_VERDICT.match(old) and _SCORE.search(old)):
-        old = f"{word}, score=0 required={required}"
-    new = _SCORE.sub(rf"\1={shown:.1f}", _VERDICT.sub(word, old), count=1)
-    if not verdict.delta:
-        return new
-    # Naming AWL keeps a later pass from adjusting the score again.
-    named, found = _TESTS.subn(lambda match: f"tests={match[1]}AWL{'' if match[2] else ','}", new, count=1)
-    return named if found else f"{new} tests=AWL"

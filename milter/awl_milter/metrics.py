@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from awl.verdict import Skip, Verdict, is_spam
+from awl.verdict import Skip, Verdict
 from awl_milter.errors import CommandError
 from awl_milter.sockets import Endpoint
 
@@ -10,7 +10,7 @@ from awl_milter.sockets import Endpoint
 class Metrics:
     """Metrics that are off."""
 
-    def message(self, verdict: Verdict, required: float, action: str) -> None:
+    def message(self, verdict: Verdict, action: str) -> None:
         """A message has been answered."""
 
     def store_call(self, seconds: float | None, failed: bool) -> None:
@@ -53,14 +53,12 @@ class PrometheusMetrics(Metrics):
         except OSError as error:
             raise CommandError(f"cannot offer metrics on {endpoint.host}:{endpoint.port}: {error.strerror}") from None
 
-    def message(self, verdict: Verdict, required: float, action: str) -> None:
+    def message(self, verdict: Verdict, action: str) -> None:
         self._messages.labels("skipped" if verdict.skipped else "adjusted" if verdict.delta else "unchanged").inc()
         if verdict.skipped:
             self._skipped.labels(verdict.skipped.value).inc()
-        elif verdict.score is not None and verdict.adjusted is not None:
-            was_spam = is_spam(verdict.score, required)
-            if was_spam != is_spam(verdict.adjusted, required):
-                self._changed.labels("spam_to_ham" if was_spam else "ham_to_spam").inc()
+        elif verdict.was_spam != verdict.spam:
+            self._changed.labels("spam_to_ham" if verdict.was_spam else "ham_to_spam").inc()
         if action:
             self._actions.labels(action).inc()
 

@@ -43,7 +43,7 @@ class SavedMail:
         self._timed = timed
         self._verifier = make_verifier(config)
         raw_limit = config.dkim.max_size_mb * 1e6 + MAX_HEADER_BYTES if self._verifier else 0
-        self.score_names = config.policy.score.names
+        self.score_names = config.policy.score.all_names
         self._reader = MailReader(warn, self.score_names, raw_limit)
 
     @property

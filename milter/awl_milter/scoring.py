@@ -19,9 +19,10 @@ from awl_milter.callbacks import CONTINUE, REJECT, Service, Session
 from awl_milter.client import CHECK_MACRO
 from awl_milter.dkim import make_verifier
 from awl_milter.gate import Gate
-from awl_milter.headers import OWN_NAMES, SPAM_NAMES, Replacement, result_headers, spam_headers, status_lines
+from awl_milter.headers import OWN_NAMES, Replacement, result_headers, status_lines
 from awl_milter.logs import Log
 from awl_milter.metrics import Metrics, PrometheusMetrics
+from awl_milter.rewriting import SPAM_NAMES, spam_headers
 from awl_milter.settings import Actions, Config
 from awl_milter.text import log_word, points
 
@@ -93,7 +94,7 @@ class ScoringSession(Session):
         self._address = parse_ip(address or "")
 
     def begin(self) -> None:
-        self._headers = Headers(spare=self.service.config.policy.score.names)
+        self._headers = Headers(spare=self.service.config.policy.score.all_names)
         self._copies = dict.fromkeys((*OWN_NAMES, *SPAM_NAMES), 0)
         self._recipients: set[str] = set()
         self._authenticated = bool(self.macro("{auth_authen}"))
@@ -140,7 +141,8 @@ class ScoringSession(Session):
                 self._copies[name] = 0
         setup = self.service.setup
         policy, actions = setup.config.policy, setup.config.actions
-        verdict = self._judge(setup)
+        facts = self._facts(setup)
+        verdict = self._judge(facts, setup)
 
         action = _action(verdict, actions)
         if action == "reject":
@@ -148,23 +150,25 @@ class ScoringSession(Session):
         else:
             edits = result_headers(verdict, policy)
             if actions.rewrite_spam_headers:
-                edits += spam_headers(verdict, self._headers, policy.score.required)
+                edits += spam_headers(verdict, self._headers, facts.rspamd)
             for edit in edits:
                 self._replace(edit)
             if action == "quarantine":
                 self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
-        self.service.metrics.message(verdict, policy.score.required, action)
+        self.service.metrics.message(verdict, action)
         self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))
         return REJECT if action == "reject" else CONTINUE
 
-    def _judge(self, setup: _Setup) -> Verdict:
+    def _facts(self, setup: _Setup) -> Facts:
         signers: list[str] = []
         if setup.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
             self.body(b"")  # a message may have no body
             signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
         client = Client(self._address, self._authenticated)
-        facts = read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
+        return read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
+
+    def _judge(self, facts: Facts, setup: _Setup) -> Verdict:
         if facts.needs_store:
             return self._decide(facts, setup)
         if self.macro(CHECK_MACRO):

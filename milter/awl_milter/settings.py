@@ -86,7 +86,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("headers", "score", v.listed(v.score_header, 1),
                 "The first of these that a message has gives the score. List only what your scanner "
                 "writes, and delete senders' copies ahead of it."),
-        Setting("required", "score", _POINTS, "The score from which a message is spam."),
+        Setting("required", "score", v.threshold,
+                "The score from which a message is spam. auto takes the threshold that the scanner's header "
+                "names for each message, else that scanner's stock one: 6 for rspamd, otherwise 5."),
         Setting("limit", "score", v.number(0, 1e6),
                 "A score beyond this, either way, is an override and not a measurement."),
         Setting("pattern", "score", v.optional(v.score_pattern),
@@ -164,7 +166,8 @@ SECTIONS: dict[str, list[Setting]] = {
     ],
     "action": [
         Setting("rewrite_spam_headers", "actions", v.yes_or_no,
-                "Make X-Spam-Flag, X-Spam-Status and X-Spam-Level follow the adjusted score."),
+                "Make X-Spam-Flag, X-Spam-Status, X-Spam-Level, and rspamd's X-Spam and X-Rspamd-Action, "
+                "follow the adjusted score."),
         Setting("quarantine_above", "actions", v.optional(_POINTS),
                 "Hold a message in the mail server's queue if its adjusted score is above this. Empty: never."),
         Setting("reject_above", "actions", v.optional(_POINTS),

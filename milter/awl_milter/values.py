@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from awl.network import IPNetwork, parse_ip
+from awl.score import AUTO
 from awl.signer import as_domain
 from awl.stores.entries import SITE
 from awl_milter.sockets import Endpoint
@@ -31,6 +32,13 @@ def number(low: float, high: float) -> Callable[[str], float]:
         return float(text)
 
     return parse
+
+
+def threshold(text: str) -> float:
+    try:
+        return AUTO if text.lower() == "auto" else number(-1000, 1000)(text)
+    except ValueError as error:
+        raise ValueError(f"{error}, or auto") from None
 
 
 def whole(low: int, high: int) -> Callable[[str], int]:

@@ -9,7 +9,7 @@ from awl.score import read_score
 def read(*lines, **rules):
     fields = [line.split(":", 1) for line in lines]
     rules.setdefault("headers", tuple(dict.fromkeys(name for name, _ in fields)))
-    return read_score(Headers(fields), ScoreRules(**rules))
+    return read_score(Headers(fields), ScoreRules(**rules))[:2]
 
 
 @pytest.mark.parametrize(

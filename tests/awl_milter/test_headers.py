@@ -1,9 +1,13 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from awl import Headers, Policy, Verdict
 from awl.stores.entries import SITE, Slot
 from awl.verdict import Sender, Skip
-from awl_milter.headers import result_headers, sender_as_judged, spam_headers
+from awl_milter.headers import result_headers, sender_as_judged
+from awl_milter.rewriting import spam_headers
+from tests.support.mail import figures
 
 ANN = Sender(Slot(SITE, "ann@example.com", "203.0"))
 
@@ -21,6 +25,8 @@ def test_the_contracts_example():
 
 def test_skipped_messages():
     assert written(Verdict(None, Skip.NO_SCORE)) == {"X-AWL-Score": None, "X-AWL-Status": "skipped=no-score"}
+    assert written(Verdict(None, Skip.NO_SCORE, standing=True))["X-AWL-Status"] == "Yes, skipped=no-score"
+    assert written(Verdict(0, Skip.OVERRIDE, standing=True))["X-AWL-Status"].startswith("Yes, score=0.000")
     assert written(Verdict(99, Skip.OVERRIDE))["X-AWL-Status"] == "Yes, score=99.000 required=5.0 skipped=override"
 
 
@@ -54,5 +60,30 @@ def test_the_entry_can_be_found_from_the_header():
     ],
 )
 def test_rewriting_the_scanners_headers(old, score, delta, flag, status, level):
-    edits = spam_headers(Verdict(score, delta=delta), Headers([("X-Spam-Status", old)]), 5.0)
+    edits = spam_headers(Verdict(score, delta=delta), Headers([("X-Spam-Status", old)]))
     assert dict(edits) == {"X-Spam-Flag": flag, "X-Spam-Status": status, "X-Spam-Level": level}
+
+
+@pytest.mark.parametrize(
+    ("score", "delta", "before", "after"),
+    [
+        (7, -3, {"X-Spam": "Yes", "X-Rspamd-Action": "add header"}, {"X-Spam": None, "X-Rspamd-Action": "no action"}),
+        (4, 3, {"X-Rspamd-Action": "no action"}, {"X-Spam": "Yes", "X-Rspamd-Action": "add header"}),
+        (7, 1, {"X-Spam": "Yes", "X-Rspamd-Action": "rewrite subject"}, {"X-Spam": "Yes"}),
+    ],
+)
+def test_rspamds_headers_follow_too(score, delta, before, after):
+    edits = dict(spam_headers(Verdict(score, delta=delta, required=6), Headers(before.items()), rspamd=True))
+    assert {name: value for name, value in edits.items() if name in ("X-Spam", "X-Rspamd-Action")} == after
+
+
+HUNDREDTHS = st.integers(-200, 1300).map(lambda number: number / 100)
+
+
+@given(HUNDREDTHS, HUNDREDTHS, HUNDREDTHS, st.sampled_from([0, -0.04, 0.04, 3, -3]))
+def test_a_rewritten_status_never_contradicts_itself(score, named, ours, delta):
+    old = f"{'Yes' if score >= named else 'No'}, score={score} required={named} tests=A"
+    verdict = Verdict(score, delta=delta, required=ours)
+    new = dict(spam_headers(verdict, Headers([("X-Spam-Status", old)])))["X-Spam-Status"]
+    printed = figures(new)
+    assert new.startswith("Yes") == (float(printed["score"]) >= float(printed["required"])) == verdict.spam

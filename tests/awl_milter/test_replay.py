@@ -24,7 +24,7 @@ def test_json_has_the_contracts_fields_and_nothing_is_written(site):
     assert list(rows[2].items()) == [
         *{"source": f"{ROOT}/examples/3-false-alarm.eml", "sender": "ann@example.com"}.items(),
         *{"origin_ip": "198.51.100.7", "key": KEY, "score": 6.5, "count": 2, "mean": 0, "delta": -3.25}.items(),
-        *{"adjusted": 3.25, "skipped": None}.items(),
+        *{"adjusted": 3.25, "skipped": None, "spam": False}.items(),
     ]
     assert {name for name, value in rows[4].items() if value is not None} == {"source", "skipped"}
     assert not (site.folder / "list").exists()
@@ -148,3 +148,12 @@ def test_bad_labels_stop_the_run_before_it_learns(site, labels, cause):
         in site.run("replay", "--learn", "--labels", site.write("labels", labels), site.write("a", CLEAN), status=2).err
     )
     assert not (site.folder / "list").exists()
+
+
+def test_wrong_verdicts_are_counted_by_each_messages_own_threshold_and_by_verdicts_that_stand(site):
+    statuses = ["No, score=8 required=12", "Yes, score=x required=5 BLACKLISTED", "Yes, score=0.00", None]
+    mail = [fields(None, f"{n}@example.com", extra=[("X-Spam-Status", s)] if s else []) for n, s in enumerate(statuses)]
+    site.write("labels", b"ham\nspam\nspam\nspam\n")
+    done = site.run("replay", "--labels", "labels", "--plot", "plot.png", site.write("box", mbox(*mail)))
+    assert "want of a score: 1 message" in done.out
+    assert "own threshold on 3 messages:\n  before: 0 (" in done.out and "after:  0 (" in done.out

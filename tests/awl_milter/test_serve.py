@@ -230,3 +230,11 @@ def test_a_file_that_is_moved_away_and_back_or_removed_is_picked_up_again(site):
     aside.rename(path)
     assert wait_for(lambda: site.send(fields()).get("count"), "the old file") == "1"
     site.run("block", "ann@example.com")
+
+
+def test_guard_deletes_every_header_that_gives_a_verdict(site):
+    names = ["X-Spam", "X-Spam-Flag", "X-Rspamd-Action", "X-Rspamd-Pre-Result", "X-Spam-Bar", "X-Spamd-Bar"]
+    site.start("guard")
+    with closing(MilterClient(site.config.milter.guard_socket)) as client:
+        deleted = client.send([(name, "no") for name in (*names, "X-Spammer")]).deleted
+    assert deleted == [(name.lower(), 1) for name in names]

@@ -51,6 +51,11 @@ def test_bash_completes(typed, offered):
         ([("X-AWL-Status", "Yes, score=6.000\n\tcount=1"), ("X-Spam-Status", "No, score=1")], True),
         ([("X-AWL-Status", "No, score=3.000"), ("X-Spam-Status", "Yes, score=6")], False),
         ([("X-Spam-Status", "Yes, score=6")], True),
+        ([("X-AWL-Status", "skipped=no-score"), ("X-Spam-Flag", "YES")], True),
+        ([("X-AWL-Status", "skipped=no-score"), ("X-Spam-Status", "No")], False),
+        ([("X-Spam", "Yes")], True),
+        ([("X-Rspamd-Action", "add header")], True),
+        ([("X-AWL-Status", "No, score=3.000"), ("X-Spam", "Yes")], False),
     ],
 )
 def test_the_sieve_example_follows_the_adjusted_score(site, headers, junk):

@@ -9,8 +9,9 @@ from awl.key import to_bytes, to_text
 from awl.sender import parse_addresses
 from awl.signer import passing_signers
 from awl.stores.overlay import OverlayStore
-from awl_milter.headers import result_headers, sender_as_judged, spam_headers
+from awl_milter.headers import result_headers, sender_as_judged
 from awl_milter.mailfiles import Mail
+from awl_milter.rewriting import spam_headers
 from awl_milter.saved import arrival_time
 from awl_milter.text import log_word
 
@@ -55,7 +56,7 @@ def exercise(data):
             if facts.sender:
                 assert to_bytes(verdict.key).count(b"|") == 1
                 sender_as_judged(headers, facts.sender, policy)
-            for _, value in (*result_headers(verdict, policy), *spam_headers(verdict, headers, 5.0)):
+            for _, value in (*result_headers(verdict, policy), *spam_headers(verdict, headers)):
                 assert value is None or value.isascii()
             for _, value in result_headers(verdict, policy):
                 assert (value or "").replace("\n\t", "").isprintable()

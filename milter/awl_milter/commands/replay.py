@@ -137,6 +137,7 @@ def _as_json(source: str, verdict: Verdict) -> str:
         "delta": _tidy(verdict.delta),
         "adjusted": _tidy(verdict.adjusted),
         "skipped": verdict.skipped and verdict.skipped.value,
+        "spam": verdict.spam,
     }
     if sender and sender.signer:
         fields["signer"] = sender.signer

@@ -1,0 +1,78 @@
+"""Reads what the scanner itself concluded: its verdict, and the threshold that it used.
+
+The header that gave the score speaks first. rspamd's other headers count only beside a score of
+rspamd's, or where there is no score, since senders' own servers often leave them in outgoing mail.
+Where copies disagree, spam wins: a sender gains nothing by adding one.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from awl.message import Headers
+
+SPAMASSASSIN_THRESHOLD, RSPAMD_THRESHOLD = 5.0, 6.0
+STATUS, FLAG = "x-spam-status", "x-spam-flag"
+_SPAM, _ACTION, _FORCED = "x-spam", "x-rspamd-action", "x-rspamd-pre-result"
+VERDICT_NAMES = (STATUS, FLAG, _SPAM, _ACTION, _FORCED)
+
+_WORDS = re.compile(
+    r"\s*(?:(yes|spam|true|add header|rewrite subject|reject|quarantine|[\w-]+: true \[)"
+    r"|no action|no|ham|not spam|false|greylist)(?:(?<=\[)|\s*(?:\Z|[,/;(])|\s+(?:score|hits)=)",
+    re.ASCII | re.IGNORECASE,
+)
+_NUMBER = r"[-+]?\d{1,6}(?:\.\d{1,9})?"
+_THRESHOLDS = tuple(
+    re.compile(form, re.ASCII | re.IGNORECASE)
+    for form in (
+        rf"(?<![\w.-])required= ?({_NUMBER})(?![\w.]|,\d)",
+        rf"\A(?:(?:yes|no) ?[/,] ?)?{_NUMBER} ?/ ?({_NUMBER})(?![\w.]|,\d)",  # 14.1/5.0, No/-1.2/5.0
+        rf"SpamAssassin \([^=()]{{1,160}}={_NUMBER}, [^\d(),]{{1,30}} ({_NUMBER})[,)]",  # MailScanner
+    )
+)
+# rspamd prints two decimals. Its second number is the threshold for rejecting, not for marking.
+_RSPAMD = re.compile(r"(?:yes|no), score=-?\d+\.\d\d\Z|(?:[\w-]+: \w+ \[)?-?\d+\.\d\d / -?\d+\.\d\d", re.I | re.A)
+
+
+def is_rspamd(name: str, line: str) -> bool:
+    """Whether a score header, unfolded, is in one of rspamd's forms."""
+    return name == "x-rspamd-score" or bool(_RSPAMD.match(line))
+
+
+def named_threshold(lines: Iterable[str]) -> float | None:
+    for line in lines:
+        line = line.partition(" tests=")[0]
+        for form in () if _RSPAMD.match(line) else _THRESHOLDS:
+            if match := form.search(line):
+                return float(match[1])
+    return None
+
+
+def verdict_in(values: Iterable[str]) -> bool | None:
+    """True if any of these values says spam, False if they say only ham."""
+    said = [bool(match[1]) for match in map(_WORDS.match, values) if match]
+    return any(said) if said else None
+
+
+def scanners_verdict(headers: Headers, lines: Sequence[str], rspamd: bool) -> bool | None:
+    """The verdict that goes with a score, which was read from `lines`."""
+    for values in (lines, _values(headers, FLAG, *((_SPAM, _ACTION) if rspamd else ()))):
+        if (said := verdict_in(values)) is not None:
+            return said
+    return None
+
+
+def unscored_verdict(headers: Headers, names: Iterable[str]) -> bool | None:
+    """The verdict where there is no score to tell which scanner spoke."""
+    return verdict_in(_values(headers, *names, STATUS, FLAG, _SPAM, _ACTION))
+
+
+def rspamd_was_forced(headers: Headers) -> bool:
+    """Whether a map or a module chose the action, whatever the score."""
+    return bool(headers.all(_FORCED))
+
+
+def _values(headers: Headers, *names: str) -> Iterator[str]:
+    for name in names:
+        yield from headers.all(name)
