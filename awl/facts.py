@@ -14,7 +14,6 @@ from awl.message import Headers, Message
 from awl.network import IPAddress
 from awl.origin import find_origin
 from awl.policy import Policy
-from awl.received import parse_received
 from awl.score import read_score
 from awl.sender import parse_addresses, parse_sender
 from awl.signer import choose_signer, passing_signers
@@ -40,6 +39,8 @@ class Facts(NamedTuple):
     standing: bool | None = None
     rspamd: bool = False
     """These three are the score's: see `Score`."""
+    own: bool = False
+    """It is the site's own mail."""
 
     @property
     def needs_store(self) -> bool:
@@ -65,9 +66,11 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         return facts(Skip.TOO_LARGE, None, None)
 
     origin = find_origin(message, policy)
+    if origin.wrapped:
+        return facts(Skip.WRAPPED, None, None)
     written = parse_sender(headers.first("from"))
     if written is None:
-        return facts(skipped or Skip.NO_SENDER, None, origin.address)
+        return facts(skipped or Skip.NO_SENDER, None, origin.address, own=origin.own)
 
     address = fold_address(written)
     signer = ""
@@ -76,7 +79,8 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         signer = choose_signer(chain(message.verified_signers, reported), address)
     slot = Slot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
-    return facts(skipped, sender, origin.address, correspondents=_correspondents(message, policy))
+    written_to = _correspondents(message, policy) if origin.logged_in else ()
+    return facts(skipped, sender, origin.address, correspondents=written_to, own=origin.own)
 
 
 def recipient_list(address: str) -> str:
@@ -98,13 +102,11 @@ def _correspondents(message: Message, policy: Policy) -> tuple[str, ...]:
         return ()
     headers = message.headers
     if message.client is not None:
-        authenticated, recipients = message.client.authenticated, list(message.recipients)
+        recipients = list(message.recipients)
     else:
-        top = next(filter(None, map(parse_received, headers.all("received"))), None)
-        authenticated = top is not None and top.authenticated
         recipients = [a for name in ("to", "cc") for v in headers.all(name) for a in parse_addresses(v)]
     automatic = headers.first("auto-submitted").strip().lower() not in ("", "no")  # RFC 3834
-    if not authenticated or automatic or len(recipients) > _MOST_CORRESPONDENTS:
+    if automatic or len(recipients) > _MOST_CORRESPONDENTS:
         return ()
     return tuple(sorted({fold_address(recipient) for recipient in recipients if "@" in recipient}))
 

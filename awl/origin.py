@@ -1,65 +1,104 @@
-"""Chooses the hop that stands for the sender's place on the network."""
+"""Chooses the hop that stands for the sender's place on the network.
+
+The Received headers are believed from the top for as long as the site's own machines wrote them. Only
+there can a login, or a scanner's wrapper, be told from a sender who poses as one.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import dropwhile
 from typing import NamedTuple
 
-from awl.key import LOCAL, network_base
+from awl.key import LOCAL, NO_NETWORK, network_base
 from awl.message import Message
 from awl.network import IPAddress, is_public, parse_ip
 from awl.policy import Policy
-from awl.received import Hop, parse_received
+from awl.received import is_wrappers_line, parse_hop_or_fetch, parse_received
 
 _WORD = re.compile(r"[\w.:-]+", re.ASCII)
+_CLAIM = re.compile(r"\b(?:helo|ehlo)\b[^;]*", re.ASCII | re.IGNORECASE)
 
 
 class Origin(NamedTuple):
     address: IPAddress | None
     base: str
+    own: bool = False
+    """It is the site's own mail."""
+    logged_in: bool = False
+    wrapped: bool = False
+    """The site's scanner has put the message inside a report, so its origin is out of sight."""
 
 
-_OWN_SITE = Origin(None, LOCAL)
+_LOGGED_IN = Origin(None, LOCAL, own=True, logged_in=True)
+_NO_OUTSIDE_HOP = Origin(None, LOCAL, own=True)
+_WRAPPED = Origin(None, NO_NETWORK, wrapped=True)
 
 
 def find_origin(message: Message, policy: Policy) -> Origin:
-    if message.client is not None and message.client.authenticated:
-        return _OWN_SITE
-    if policy.origin == "trusted":
-        address = _first_untrusted(message, policy)
-        if address is None:
-            return _OWN_SITE
-    else:
-        address = next(filter(is_public, _oldest_first(message, policy)), None)
-    return Origin(address, network_base(address, policy.ipv4_mask_len, policy.ipv6_mask_len))
+    entry = _entry(message, policy)
+    if policy.origin == "trusted" or entry.logged_in or entry.wrapped:
+        return entry
+    if (address := next(filter(is_public, _oldest_first(message, policy)), None)) is not None:
+        return Origin(address, _base(address, policy), entry.own)
+    return Origin(None, NO_NETWORK, own=True) if entry.own else entry
+
+
+def _base(address: IPAddress, policy: Policy) -> str:
+    return network_base(address, policy.ipv4_mask_len, policy.ipv6_mask_len)
+
+
+def _entry(message: Message, policy: Policy) -> Origin:
+    """Where the message came into the site."""
+    client = message.client
+    if client is not None:
+        if client.authenticated:
+            return _LOGGED_IN
+        if client.address is None:
+            return _WRAPPED if is_wrappers_line(message.headers.first("received")) else _NO_OUTSIDE_HOP
+        if outside := _outside(client.address, policy):
+            return outside
+    fetched = False  # from then on the headers, and any login, are another site's
+    for value in message.headers.all("received"):
+        hop = parse_hop_or_fetch(value)
+        if hop is None:
+            if is_wrappers_line(value):
+                return _WRAPPED
+        elif hop.is_fetch:
+            fetched = True
+        elif hop.authenticated and not fetched:
+            return _LOGGED_IN
+        elif not hop.is_delivery and (outside := _outside(hop.address, policy)):
+            return outside
+    return Origin(None, NO_NETWORK) if fetched else _NO_OUTSIDE_HOP
+
+
+def _outside(address: IPAddress, policy: Policy) -> Origin | None:
+    """None for a machine of the site's own. One that hides its clients says nothing of their place."""
+    hides = any(address in network for network in policy.untrusted_networks)
+    if not is_public(address):
+        return Origin(None, _base(address, policy)) if hides else None
+    if hides or not any(address in network for network in policy.trusted_networks):
+        return Origin(address, _base(address, policy))
+    return None
 
 
 def _oldest_first(message: Message, policy: Policy) -> Iterator[IPAddress]:
     present = message.headers.names()
     for name in reversed(policy.origin_names):
         for value in reversed(message.headers.all(name)) if name in present else ():
-            yield from filter(None, map(parse_ip, reversed(_WORD.findall(value))))
-    for value in reversed(message.headers.all("received")):
+            yield from filter(None, map(parse_ip, reversed(_WORD.findall(_CLAIM.sub("", value)))))
+    lines = message.headers.all("received")
+    if message.client is None:  # a saved copy starts with its delivery, which no milter saw
+        lines = list(dropwhile(_is_delivery, lines))
+    for value in reversed(lines):
         if hop := parse_received(value):
             yield hop.address
     if message.client is not None and message.client.address is not None:
         yield message.client.address
 
 
-def _first_untrusted(message: Message, policy: Policy) -> IPAddress | None:
-    """Each header read here was written by a hop already found to be the site's own."""
-    for hop in _newest_first(message):
-        if hop.authenticated:
-            return None
-        if is_public(hop.address) and not any(hop.address in net for net in policy.trusted_networks):
-            return hop.address
-    return None
-
-
-def _newest_first(message: Message) -> Iterator[Hop]:
-    if message.client is not None:
-        if message.client.address is None:
-            return
-        yield Hop(message.client.address)
-    yield from filter(None, map(parse_received, message.headers.all("received")))
+def _is_delivery(value: str) -> bool:
+    hop = parse_received(value) if "lmtp" in value.lower() else None
+    return hop is not None and hop.is_delivery

@@ -37,6 +37,7 @@ class Policy:
     max_adjustment: float | None = None
     half_life_days: float = 180.0
     trust_correspondents: bool = False
+    untrusted_networks: tuple[IPNetwork, ...] = ()
 
     def __post_init__(self) -> None:
         if self.model not in ("awl", "reputation"):

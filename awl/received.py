@@ -13,6 +13,7 @@ host name that spells an address, or anything from `by` on. Time is linear in th
 from __future__ import annotations
 
 import re
+from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from awl.network import IPAddress, parse_ip
@@ -37,22 +38,48 @@ _CLAIMS = frozenset(
 # The server says that it does not know the peer, so the first word is only the HELO name.
 _NO_PEER = (["unverified"], ["unknown", "[unknown]"])
 _FETCH = re.compile(r"pop3?s?|imap4?s?|pop3-ssl|imap4?-ssl", re.ASCII)
-_AUTHENTICATED = re.compile(r"(?:e|utf8)?[sl]mtps?a|asmtp", re.ASCII)  # RFC 3848, RFC 6531
+_AUTHENTICATED = re.compile(r"(?:e|utf8)?smtps?a|asmtp", re.ASCII)  # RFC 3848, RFC 6531
+_DELIVERY = re.compile(r"(?:e|utf8)?lmtps?a?", re.ASCII)
+_WRAPPER = re.compile(r"\s*from\s+localhost\s+by\s+\S+\s+with\s+SpamAssassin\b", re.ASCII)
+_JAVA_NAME = re.compile(r"(?:[\w-]+\.[\w.-]+|localhost)?/", re.ASCII)  # Java prints NAME/ADDRESS
 
 
 class Hop(NamedTuple):
-    """A machine that handed the message on, and whether it logged in to do so."""
+    """A machine that handed the message on, or from which it was fetched."""
 
     address: IPAddress
-    authenticated: bool = False
+    protocol: str = ""
+
+    @property
+    def authenticated(self) -> bool:
+        return bool(_AUTHENTICATED.fullmatch(self.protocol))
+
+    @property
+    def is_delivery(self) -> bool:
+        """A mail server handing mail to its mailbox store. A login here is the server's own."""
+        return bool(_DELIVERY.fullmatch(self.protocol))
+
+    @property
+    def is_fetch(self) -> bool:
+        return bool(_FETCH.fullmatch(self.protocol))
 
 
 def parse_received(value: str) -> Hop | None:
     """The hop that a Received header records; None if it names no peer or is a mailbox fetch."""
+    hop = parse_hop_or_fetch(value)
+    return None if hop is None or hop.is_fetch else hop
+
+
+def parse_hop_or_fetch(value: str) -> Hop | None:
     value = value.lower()
     if usual := _USUAL.match(value):
         return _hop(parse_ip(usual[1]), usual[2])
     return _parse_clauses(value)
+
+
+def is_wrappers_line(value: str) -> bool:
+    """Whether it is the one Received header of the report in which SpamAssassin encloses a message."""
+    return bool(_WRAPPER.match(value))
 
 
 def _parse_clauses(value: str) -> Hop | None:
@@ -73,9 +100,9 @@ def _parse_clauses(value: str) -> Hop | None:
 
 
 def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
-    if peer is None or _FETCH.fullmatch(protocol):
-        return None
-    return Hop(peer, bool(_AUTHENTICATED.fullmatch(protocol)))
+    if peer is None:  # getmail names no address; what matters of a fetch is only that it happened
+        return Hop(IPv4Address(0), protocol) if _FETCH.fullmatch(protocol) else None
+    return Hop(peer, protocol)
 
 
 def _clauses(tokens: list[str], lenient: bool) -> tuple[list[str], list[list[str]], str] | None:
@@ -129,7 +156,8 @@ def _last_address(tokens: list[str]) -> IPAddress | None:
             break
         if token in _CLAIMS and (position == 0 or found is not None):
             break
-        found = _literal(token.rpartition("@")[2]) or found
+        token = token.rpartition("@")[2].lstrip("[")
+        found = _literal(token[name.end() :] if (name := _JAVA_NAME.match(token)) else token) or found
     return found
 
 

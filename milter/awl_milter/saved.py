@@ -9,6 +9,7 @@ from awl.facts import Facts, read_facts
 from awl.key import to_bytes
 from awl.message import MAX_HEADER_BYTES, Message
 from awl.sender import parse_sender
+from awl.verdict import Skip
 from awl_milter.dkim import make_verifier
 from awl_milter.mailfiles import Mail, MailReader
 from awl_milter.settings import Config
@@ -32,6 +33,12 @@ def arrival_time(mail: Mail) -> float:
         except (ValueError, OverflowError, IndexError):
             continue
     return now
+
+
+def why_no_sender(facts: Facts) -> str:
+    if facts.skipped == Skip.WRAPPED:
+        return "it is SpamAssassin's report on a message; give the original"
+    return "its headers are too large" if facts.skipped == Skip.TOO_LARGE else "its From header holds no address"
 
 
 class SavedMail:

@@ -147,14 +147,14 @@ class ScoringSession(Session):
         action = _action(verdict, actions)
         if action == "reject":
             self.context.setreply("550", "5.7.1", "Message refused as spam")
-        else:
+        elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
             edits = result_headers(verdict, policy)
             if actions.rewrite_spam_headers:
                 edits += spam_headers(verdict, self._headers, facts.rspamd)
             for edit in edits:
                 self._replace(edit)
-            if action == "quarantine":
-                self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
+        if action == "quarantine":
+            self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
         self.service.metrics.message(verdict, action)
         self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))

@@ -40,6 +40,7 @@ class Actions:
     rewrite_spam_headers: bool = False
     quarantine_above: float | None = None
     reject_above: float | None = None
+    mark_own_mail: bool = True
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,11 @@ SECTIONS: dict[str, list[Setting]] = {
                 "earliest takes the oldest public hop, as SpamAssassin does; a sender can forge it. "
                 "trusted takes the newest public hop outside trusted_networks; a sender cannot."),
         Setting("trusted_networks", "policy", v.listed(v.network),
-                "Your own public relays and gateways, for origin = trusted. Private addresses need not "
-                "be listed."),
+                "Your own public relays and gateways, whose Received headers are believed. Private "
+                "addresses need not be listed."),
+        Setting("untrusted_networks", "policy", v.listed(v.network),
+                "Private addresses that hide outside clients, such as a container's NAT or a proxy. Without a "
+                "login their mail is never the site's own, and the Received headers below them are the sender's."),
         Setting("origin_headers", "policy", v.listed(v.header_name),
                 "Headers whose addresses count as the oldest hops, for origin = earliest."),
         Setting("distinguish_signed", "policy", v.yes_or_no,
@@ -168,6 +172,8 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("rewrite_spam_headers", "actions", v.yes_or_no,
                 "Make X-Spam-Flag, X-Spam-Status, X-Spam-Level, and rspamd's X-Spam and X-Rspamd-Action, "
                 "follow the adjusted score."),
+        Setting("mark_own_mail", "actions", v.yes_or_no,
+                "no keeps our headers off the site's own mail, and so off what it sends out."),
         Setting("quarantine_above", "actions", v.optional(_POINTS),
                 "Hold a message in the mail server's queue if its adjusted score is above this. Empty: never."),
         Setting("reject_above", "actions", v.optional(_POINTS),

@@ -76,3 +76,69 @@ def test_the_sites_own_mail_has_a_base_that_no_outsider_can_get():
     assert base(["192.0.2.1"], Client(), origin="trusted") == "local"
     assert base([login], connected("10.0.0.1"), origin="trusted") == "local"
     assert base([login], connected("192.0.2.1"), origin="trusted") == "192.0"
+
+
+both_origins = pytest.mark.parametrize("origin", ["earliest", "trusted"])
+LOGIN = received("203.0.113.9", "ESMTPSA")
+WRAPPER = ("Received", "from localhost by mx.example.net\n\twith SpamAssassin (version 4.0.1); date")
+PICKUP = ("Received", "by mx.example.net (Postfix, from userid 109) id 1; date")
+NAT = {"untrusted_networks": (network("172.18.0.0/16"),)}
+
+
+@both_origins
+def test_a_login_ahead_of_a_filter_counts_and_no_sender_can_pose_as_one(origin):
+    for client in (connected("127.0.0.1"), None):
+        assert base([received("127.0.0.1"), PICKUP, LOGIN], client, origin=origin) == "local"
+        assert base([received("127.0.0.1"), received("203.0.113.7"), LOGIN], client, origin=origin) == "203.0"
+    assert base([LOGIN], connected("172.18.0.1"), origin=origin, **NAT) != "local"
+
+
+@both_origins
+@pytest.mark.parametrize("mailbox", ["pop.example.org [192.0.2.80]", "pop.example.org"])
+def test_a_login_where_the_mail_was_fetched_from_is_not_ours(origin, mailbox):
+    fetch = ("Received", f"from {mailbox} by localhost with POP3 (fetchmail-6.4.37)")
+    assert base([fetch, LOGIN], connected("127.0.0.1"), origin=origin) == "203.0"
+    assert base([fetch], connected("127.0.0.1"), origin=origin) == "none"
+
+
+@both_origins
+@pytest.mark.parametrize("delivery", [received("10.0.0.2", "LMTPA"), received("192.0.2.25", "LMTP")])
+def test_delivery_by_lmtp_is_neither_a_login_nor_an_origin(origin, delivery):
+    assert base([delivery, "198.51.100.7"], origin=origin) == "198.51"
+    assert base([delivery, LOGIN], origin=origin) == "local"
+    assert base([delivery, "10.0.0.9"], origin=origin) in ("local", "none")
+
+
+@both_origins
+def test_a_nat_is_neither_the_site_nor_nowhere(origin):
+    assert base([], connected("172.18.0.1"), origin=origin, **NAT) == "172.18"
+    assert base(["127.0.0.1", "172.18.0.1"], origin=origin, **NAT) == "172.18"
+    assert base([], connected("172.18.0.1", True), origin=origin, **NAT) == "local"
+    below = base(["198.51.100.7"], connected("172.18.0.1"), origin=origin, **NAT)
+    assert below == ("172.18" if origin == "trusted" else "198.51")
+
+
+@both_origins
+@pytest.mark.parametrize(
+    ("client", "above", "wrapped"),
+    [
+        (None, [], True),
+        (Client(), [], True),
+        (connected("127.0.0.1"), [PICKUP], True),
+        (connected("192.0.2.1"), [], True),  # our gateway
+        (connected("198.51.100.7"), [], False),
+        (connected("172.18.0.1"), [], False),
+        (connected("127.0.0.1"), [received("198.51.100.7")], False),
+        (connected("127.0.0.1"), [LOGIN], False),
+    ],
+)
+def test_only_our_own_scanner_can_wrap_a_message(origin, client, above, wrapped):
+    policy = Policy(origin=origin, trusted_networks=(network("192.0.2.1"),), **NAT)
+    facts = read_facts(message(9, ip=None, extra=[*above, WRAPPER], client=client), policy)
+    assert (facts.skipped, facts.needs_store) == (("wrapped", False) if wrapped else (None, True))
+    assert facts.unchanged().spam
+
+
+def test_a_helo_in_an_origin_header_is_a_claim():
+    name = "X-MS-Exchange-CrossTenant-OriginalAttributedTenantConnectingIp"
+    assert base(["198.51.100.7"], extra=[(name, "TenantId=0;Ip=[203.0.113.5];Helo=[192.0.2.99]")]) == "203.0"

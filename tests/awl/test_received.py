@@ -32,6 +32,9 @@ PEER = "203.0.113.9"
         "from a.example.com([203.0.113.009]) by mx",
         "FROM a (a[203.0.113.9] BY mx (192.0.2.1) WITH SMTP",
         "from 203.0.113.9 (proxying for 192.0.2.1) by web.example.net with HTTP",
+        "from desk.example.com (/203.0.113.9) by gw.example.com with ESMTP",
+        "from desk (desk.example.com/203.0.113.9:4711) by gw.example.com with ESMTP",
+        "from name (HELO [192.0.2.1]) ([203.0.113.9]) by mx",
         "from [203.0.113.9] by web.example.net via HTTP",
     ],
 )
@@ -51,6 +54,7 @@ def test_ipv6(literal):
         "by 2002:a05:6a10:1234:b0:5d1:aaaa:bbbb with SMTP id x1csp2",
         "(from ann@203.0.113.9) by mx",
         "from desk by out.example.com (Mailer 8.13.4.2) with ESMTP",
+        "from desk (Mailer/8.13.4.2) by out.example.com",
         "from desk by [203.0.113.9] with ESMTP",
         "from 203.0.113.9.dyn.example.com (203-0-113-9.example.com) by mx",
         "from a (HELO 203.0.113.9) by mx",
@@ -71,6 +75,7 @@ def test_names_no_peer(line):
         ("by mx.example.net with ESMTPSA id 1", True),
         ("(using TLS with cipher X) by mx (Exim) with esmtpa;", True),
         ("by mx.example.net with ESMTPS id 1", False),
+        ("by imap.example.net (Cyrus 3.6.1) with LMTPA;", False),
         ("(with ESMTPSA) by mx with ESMTP for <with ESMTPSA>", False),
     ],
 )
@@ -81,7 +86,7 @@ def test_knows_a_client_that_logged_in(rest, expected):
 @given(st.from_regex(received._USUAL), st.sampled_from(["", "id 1; date", "(a (b", "by x with pop3"]))
 def test_the_quick_path_agrees_with_the_grammar(start, rest):
     line = (start + rest).lower()
-    assert parse_received(line) == received._parse_clauses(line)
+    assert received.parse_hop_or_fetch(line) == received._parse_clauses(line)
 
 
 HELO_PIECES = ["192.0.2.1", "[10.0.0.1]", ",", "[", "]", "by", "id", "with", "esmtpa", "pop3", "helo", "?", "a"]

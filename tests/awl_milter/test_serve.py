@@ -238,3 +238,15 @@ def test_guard_deletes_every_header_that_gives_a_verdict(site):
     with closing(MilterClient(site.config.milter.guard_socket)) as client:
         deleted = client.send([(name, "no") for name in (*names, "X-Spammer")]).deleted
     assert deleted == [(name.lower(), 1) for name in names]
+
+
+def test_the_sites_own_mail_can_go_out_unmarked(site):
+    site.configure(action={"mark_own_mail": "no", "rewrite_spam_headers": "yes"}).start()
+    with site.connect("203.0.113.9") as client:
+        client.begin(macros={"{auth_authen}": "ann"})
+        assert client.finish([("X-AWL-Score", "-9"), *fields(7)]) == ("c", {}, [("x-awl-score", 1)])
+        assert "X-AWL-Status" in client.send(fields(7)).added
+    with site.connect() as client:
+        assert client.send(fields(7, "cron@example.test", None)).added == {}
+    assert site.entries()["ann@example.com|ip=local"] == (1, 7)
+    assert "ok    milter" in site.run("check", "--no-postfix").out

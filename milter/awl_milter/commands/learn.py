@@ -5,10 +5,9 @@ from contextlib import closing
 import click
 
 from awl.judge import Rules
-from awl.verdict import Skip
 from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, user_option
 from awl_milter.headers import sender_as_judged
-from awl_milter.saved import SavedMail
+from awl_milter.saved import SavedMail, why_no_sender
 from awl_milter.settings import Config
 from awl_milter.terminal import emit, warn
 from awl_milter.text import printable
@@ -40,8 +39,7 @@ def learn(config: Config, user: str | None, spam: bool, ham: bool, paths: tuple[
     with closing(SavedMail(config)) as saved, closing(open_for_command(config.store, create=True)) as store:
         for source, facts in saved.read(paths or ["-"]):
             if facts.sender is None:
-                too_large = facts.skipped == Skip.TOO_LARGE
-                warn(f"{source}: {'its headers are too large' if too_large else 'its From header holds no address'}")
+                warn(f"{source}: {why_no_sender(facts)}")
                 failures += 1
                 continue
             sender = sender_as_judged(facts.headers, facts.sender, config.policy)

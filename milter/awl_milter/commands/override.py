@@ -25,7 +25,7 @@ from awl_milter.commands.common import (
 )
 from awl_milter.errors import CommandError, ConfigError
 from awl_milter.headers import sender_as_judged
-from awl_milter.saved import SavedMail
+from awl_milter.saved import SavedMail, why_no_sender
 from awl_milter.settings import Config
 from awl_milter.terminal import say, warn
 from awl_milter.text import plural
@@ -124,7 +124,7 @@ def _override(
     with closing(SavedMail(config)) as saved:
         for source, facts in saved.read(files):
             if facts.sender is None:
-                warn(f"{source}: its From header holds no address")
+                warn(f"{source}: {why_no_sender(facts)}")
                 failures += 1
                 continue
             slot = sender_as_judged(facts.headers, facts.sender, config.policy).slot

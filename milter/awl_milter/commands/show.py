@@ -51,7 +51,7 @@ def show(
     user, address, signer = list_name(config, user), address_argument(address), signer_argument(signer)
     if signer and not policy.uses_signers:
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
-    origin, base = network_argument(ip, policy) if ip else (None, NO_NETWORK)
+    origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
         entries = list(sound(store.entries((user, address))))
         for entry in entries:
