@@ -4,10 +4,10 @@ unadjusted score to the sender's entry. A mean of zero is history like any other
 
 from __future__ import annotations
 
-from awl.facts import Facts
+from awl.facts import Facts, digest, fingerprint
 from awl.policy import Policy
 from awl.stores.base import Store
-from awl.stores.entries import MANUAL_SCORE, Lesson, Record, record_key
+from awl.stores.entries import MANUAL_SCORE, SEEN, History, Lesson, Record, Slot, record_key
 from awl.verdict import Sender, Verdict
 
 
@@ -20,11 +20,18 @@ class AwlModel:
         self._policy = policy
 
     def judge(self, facts: Facts, store: Store) -> Verdict:
-        if facts.skipped or facts.sender is None or facts.score is None:
+        sender, score, policy = facts.sender, facts.score, self._policy
+        if facts.skipped or sender is None or score is None:
             return facts.unchanged()
-        history = store.observe(facts.sender.slot, facts.score)
-        delta = adjustment(facts.score, history.mean, self._policy.factor)
-        return facts.moved(delta, history.messages, history.mean)
+        slot, mark = sender.slot, None
+        if policy.count_once and (message := fingerprint(facts.headers)):
+            key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, _place(slot))}")
+            mark = Record(key, 1.0, score, facts.time)
+        recall = store.teach(Lesson(facts.time, mark=mark, slot=slot, score=score))
+        history = History.of(recall.entries)
+        if recall.mark and history.messages:  # a copy is judged as the first was: without its own score
+            history = History(history.messages - 1, history.total - recall.mark.total)
+        return facts.moved(adjustment(score, history.mean, policy.factor), history.messages, history.mean)
 
     def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
         """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""
@@ -32,3 +39,7 @@ class AwlModel:
         key = record_key(slot.user, slot.address, f"report:awl:{message}")
         mark = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
         return store.teach(Lesson(when, mark=mark, revise=True, slot=slot, to_entry=True)).mark
+
+
+def _place(slot: Slot) -> str:
+    return f"signer={slot.signer}" if slot.signer else f"ip={slot.base}"

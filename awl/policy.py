@@ -38,6 +38,7 @@ class Policy:
     half_life_days: float = 180.0
     trust_correspondents: bool = False
     untrusted_networks: tuple[IPNetwork, ...] = ()
+    count_once: bool = False
 
     def __post_init__(self) -> None:
         if self.model not in ("awl", "reputation"):

@@ -129,7 +129,7 @@ class Lesson(NamedTuple):
 
     If `mark` is already stored nothing is added. With `revise`, a stored mark with another total
     is taken back first, and the lesson then counts. With `to_entry`, the mark's total is also
-    added to the entry at `slot`, as one message.
+    added to the entry at `slot`, as one message. A `score` is added to it as `Store.observe` does.
     """
 
     time: float
@@ -140,6 +140,7 @@ class Lesson(NamedTuple):
     revise: bool = False
     slot: Slot | None = None
     to_entry: bool = False
+    score: float | None = None
 
 
 class Recall(NamedTuple):

@@ -71,14 +71,10 @@ local function plus(w1, s1, t1, w2, s2, t2, half_life)
   return w1 * mine + w2 * theirs, s1 * mine + s2 * theirs, time
 end
 
-local operations = {}
-
--- KEYS: the hash.
-function operations.observe(field, score, may_move)
-  local key = KEYS[1]
+local function add_score(key, field, score, may_move)
   local count, total = history(matching(key, field))
   local old_count, old_total = entry(redis.call('HGET', key, field))
-  if count == 0 and may_move == '1' then
+  if count == 0 and may_move then
     count, total = entry(redis.call('HGET', key, NO_NETWORK))
     if count > 0 then
       local own_site = redis.call('HGET', key, LOCAL)
@@ -90,6 +86,11 @@ function operations.observe(field, score, may_move)
   put_entry(key, field, old_count + 1, old_total + tonumber(score))
   return { count, number(total) }
 end
+
+local operations = {}
+
+-- KEYS: the hash.
+function operations.observe(field, score, may_move) return add_score(KEYS[1], field, score, may_move == '1') end
 
 -- See Lesson in entries.py. The lesson's `key`, `index` and `hash` are places in KEYS.
 function operations.teach(json)
@@ -121,6 +122,7 @@ function operations.teach(json)
   end
   if mark then put_record(KEYS[mark.key], mark.index and KEYS[mark.index], mark.value, mark.ttl) end
 
+  if lesson.score then add_score(KEYS[lesson.hash], lesson.field, lesson.score, lesson.fallback) end
   if lesson.to_entry then
     local key = KEYS[lesson.hash]
     local count, total = entry(redis.call('HGET', key, lesson.field))

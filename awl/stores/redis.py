@@ -166,7 +166,7 @@ class RedisStore(Store):
             adds = [add for add in lesson.adds if add.key.owner == owner]
             part = lesson._replace(adds=adds, reads=[key for key in lesson.reads if key.owner == owner])
             if first is not None:
-                part = part._replace(mark=None, slot=None, to_entry=False)
+                part = part._replace(mark=None, slot=None, to_entry=False, score=None)
                 if mark and first.mark and (not lesson.revise or first.mark.total == mark.total):
                     part = part._replace(adds=(), reads=[*part.reads, *(add.key for add in adds)])
             recall = self._teach(part, first.mark if first else None)
@@ -195,6 +195,8 @@ class RedisStore(Store):
         }
         if mark:
             plan["mark"] = write(mark)
+        if lesson.score is not None:
+            plan["score"] = repr(lesson.score)
         if earlier:
             plan["earlier"] = earlier.pack().decode()
         if slot:

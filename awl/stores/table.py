@@ -93,26 +93,20 @@ class TableStore(Store):
         slot = self._held(slot)
         with self._transaction(True, [slot[:2]]) as table:
             found = table.matching(slot)
-            history = History.of(found)
-            if move and not history.messages and (moved := _fallback(table, slot)):
-                history = History.of(moved)
-                local = _sound(table.matching(Slot(slot.user, slot.address, LOCAL)))
-                table.delete_address(slot.user, slot.address)
-                for entry in local:
-                    table.put(entry)
-                table.add(slot, None, history.messages + 1, history.total + score)
-            else:
-                table.add(slot, _at(slot, found), 1, score)
-            return history
+            moved = _fallback(table, slot) if move and not _sound(found) else []
+            _add_score(table, slot, score, found, moved)
+            return History.of(moved or found)
 
     def teach(self, lesson: Lesson) -> Recall:
         mark, slot = lesson.mark, lesson.slot and self._held(lesson.slot)
         written = [record.key for record in (*lesson.adds, *([mark] if mark else []))]
-        with self._transaction(True, {key[:2] for key in written}, records=True) as table:
+        owners = {key[:2] for key in written} | ({slot[:2]} if slot and lesson.score is not None else set())
+        with self._transaction(True, owners, records=bool(written)) as table:
             records = table.get_records([*written, *lesson.reads])
             earlier = records.get(mark.key) if mark else None
             found = table.matching(slot) if slot else []
-            recall = Recall(records, earlier, _sound(found) or (_fallback(table, slot) if slot else []))
+            moved = _fallback(table, slot) if slot and not _sound(found) else []
+            recall = Recall(records, earlier, _sound(found) or moved)
             if mark and earlier and (not lesson.revise or earlier.total == mark.total):
                 return recall
 
@@ -122,8 +116,11 @@ class TableStore(Store):
                 if old and earlier:
                     old = old.without(earlier, lesson.half_life)
                 changed.append(old.plus(add, lesson.half_life) if old else add)
-            table.put_records(changed)
+            if changed:
+                table.put_records(changed)
 
+            if slot and lesson.score is not None:
+                _add_score(table, slot, lesson.score, found, moved)
             if lesson.to_entry and slot and mark:
                 entry = _at(slot, found)
                 if earlier and entry and not entry.damage:
@@ -162,6 +159,19 @@ class TableStore(Store):
 
     def _held(self, slot: Slot) -> Slot:
         return slot if self.holds_signers else slot._replace(signer="")
+
+
+def _add_score(table: Table, slot: Slot, score: float, found: list[Entry], moved: list[Entry]) -> None:
+    """`found` is what the slot holds, and `moved` the fallback that it takes over, if any."""
+    if not moved:
+        table.add(slot, _at(slot, found), 1, score)
+        return
+    history = History.of(moved)
+    local = _sound(table.matching(Slot(slot.user, slot.address, LOCAL)))
+    table.delete_address(slot.user, slot.address)
+    for entry in local:
+        table.put(entry)
+    table.add(slot, None, history.messages + 1, history.total + score)
 
 
 def _sound(entries: list[Entry]) -> list[Entry]:

@@ -119,6 +119,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("distinguish_signed", "policy", v.yes_or_no,
                 "Keep DKIM-signed mail apart, by signer instead of by network. Needs [dkim] authserv_ids "
                 "or verify."),
+        Setting("count_once", "policy", v.yes_or_no,
+                "Under model = awl, count the copies and retries of a message once, as the reputation model "
+                "always does. It keeps a note of each message for 14 days."),
         Setting("min_count", "policy", v.whole(0, 1_000_000),
                 "Leave the score alone until the sender has this many earlier messages."),
         Setting("max_adjustment", "policy", v.optional(v.number(0, 1000)),

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
@@ -10,8 +11,9 @@ from awl import DBBasedAddrList, Headers, Judge, Message, PersistentAddrList, Po
 from awl.facts import read_facts
 from awl.judge import Rules
 from awl.message import MAX_HEADER_BYTES, MAX_HEADERS
+from awl.stores import StoreOptions, open_store
 from awl.stores.overlay import OverlayStore
-from tests.support.mail import fields, message
+from tests.support.mail import fields, message, received
 
 KEY = "ann@example.com|ip=198.51"
 
@@ -147,3 +149,13 @@ def test_spamassassins_interface(make, tmp_path):
 def test_the_library_loads_no_driver_and_nothing_of_the_milter():
     loaded = subprocess.check_output([sys.executable, "-c", "import awl, sys; print(*sys.modules)"], text=True).split()
     assert not {"milter", "awl_milter", "lmdb", "sqlalchemy", "redis", "dns", "click"} & set(loaded)
+
+
+def test_on_every_store_count_once_counts_the_copies_of_a_message_once(any_store):
+    rules, copy = Rules(Policy(count_once=True)), fields(8)
+    elsewhere = [received("203.0.113.9"), *copy[1:]]
+    with closing(open_store(StoreOptions(**any_store), create=True)) as store:
+        mail = [fields(2, ip=None), copy, copy, copy, fields(0), elsewhere]
+        verdicts = [rules.decide(read_facts(Message(Headers(lines)), rules.policy), store) for lines in mail]
+        assert [(v.count, v.adjusted) for v in verdicts] == [(0, 2), *[(1, 5)] * 3, (2, 2.5), (0, 8)]
+        assert sorted(entry[1:3] for entry in store.entries()) == [(1, 8), (3, 10)]
