@@ -38,11 +38,17 @@ _WRAPPED = Origin(None, NO_NETWORK, wrapped=True)
 
 def find_origin(message: Message, policy: Policy) -> Origin:
     entry = _entry(message, policy)
-    if policy.origin == "trusted" or entry.logged_in or entry.wrapped:
+    if policy.origin == "trusted" or entry.wrapped or (entry.logged_in and not _is_saved_at_login(message)):
         return entry
     if (address := next(filter(is_public, _oldest_first(message, policy)), None)) is not None:
-        return Origin(address, _base(address, policy), entry.own)
-    return Origin(None, NO_NETWORK, own=True) if entry.own else entry
+        return entry._replace(address=address, base=_base(address, policy))
+    return entry._replace(base=NO_NETWORK) if entry.own else entry
+
+
+def _is_saved_at_login(message: Message) -> bool:
+    """A file whose top hop is the login could be from anywhere, so it keeps SpamAssassin's key."""
+    hops = filter(None, map(parse_received, message.headers.all("received")))
+    return message.client is None and next(hop for hop in hops if not hop.is_delivery).authenticated
 
 
 def _base(address: IPAddress, policy: Policy) -> str:

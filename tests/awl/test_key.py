@@ -105,7 +105,7 @@ def test_a_login_where_the_mail_was_fetched_from_is_not_ours(origin, mailbox):
 @pytest.mark.parametrize("delivery", [received("10.0.0.2", "LMTPA"), received("192.0.2.25", "LMTP")])
 def test_delivery_by_lmtp_is_neither_a_login_nor_an_origin(origin, delivery):
     assert base([delivery, "198.51.100.7"], origin=origin) == "198.51"
-    assert base([delivery, LOGIN], origin=origin) == "local"
+    assert base([delivery, LOGIN], origin=origin) == ("local" if origin == "trusted" else "203.0")
     assert base([delivery, "10.0.0.9"], origin=origin) in ("local", "none")
 
 
