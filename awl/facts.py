@@ -83,17 +83,19 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     return facts(skipped, sender, origin.address, correspondents=written_to, own=origin.own)
 
 
-def recipient_list(address: str) -> str:
+def recipient_list(address: str, policy: Policy) -> str:
     """The name of a recipient's own list."""
-    return fit(fold_address(address), 80)
+    local, at, domain = address.rpartition("@")
+    tags = [place for delimiter in policy.recipient_delimiter if (place := local.find(delimiter)) > 0]
+    return fit(fold_address(local[: min(tags, default=None)] + at + domain), 80)
 
 
 def _list_for(message: Message, policy: Policy) -> str:
     """A message has one header, so a message to several recipients uses the site's list."""
-    if policy.per_recipient:
-        recipients = {fold_address(recipient) for recipient in message.recipients}
-        if len(recipients) == 1 and "@" in (only := recipients.pop()):
-            return recipient_list(only)
+    if policy.per_recipient and all("@" in recipient for recipient in message.recipients):
+        lists = {recipient_list(recipient, policy) for recipient in message.recipients}
+        if len(lists) == 1:
+            return lists.pop()
     return policy.username
 
 

@@ -36,8 +36,6 @@ class Rules:
         if not verdict.delta:
             return verdict
         most = self.policy.max_adjustment
-        if (verdict.count or 0) < self.policy.min_count:
-            return _scaled(verdict, verdict.delta, 0.0)
         if most is not None and abs(verdict.delta) > most:
             return _scaled(verdict, verdict.delta, most if verdict.delta > 0 else -most)
         return verdict

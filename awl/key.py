@@ -6,6 +6,7 @@ Text that came from mail is UTF-8 with surrogate escapes throughout, so any byte
 from __future__ import annotations
 
 import string
+import unicodedata
 
 from awl.network import IPAddress
 
@@ -28,6 +29,21 @@ def to_text(raw: bytes) -> str:
 def fold_address(address: str) -> str:
     """The address as keys hold it."""
     return address.translate(_FOLD)
+
+
+def spellings(address: str) -> list[str]:
+    """A folded address, and the same with its domain in Unicode and in `xn--` form. Mail has either."""
+    local, _, domain = address.rpartition("@")
+    try:
+        labels = [
+            label[4:].encode("ascii").decode("punycode") if label.startswith("xn--") else label
+            for label in unicodedata.normalize("NFC", domain.lower()).split(".")
+        ]
+        "".join(labels).encode()  # bytes that are not UTF-8 have no other spelling
+    except UnicodeError:
+        return [address]
+    encoded = [label if label.isascii() else "xn--" + label.encode("punycode").decode() for label in labels]
+    return list(dict.fromkeys([address, *(fold_address(f"{local}@{'.'.join(form)}") for form in (labels, encoded))]))
 
 
 def network_base(address: IPAddress | None, ipv4_mask_len: int = 16, ipv6_mask_len: int = 48) -> str:

@@ -4,10 +4,11 @@ unadjusted score to the sender's entry. A mean of zero is history like any other
 
 from __future__ import annotations
 
+from awl import orders
 from awl.facts import Facts, digest, fingerprint
 from awl.policy import Policy
 from awl.stores.base import Store
-from awl.stores.entries import MANUAL_SCORE, SEEN, History, Lesson, Record, Slot, record_key
+from awl.stores.entries import MANUAL_SCORE, SEEN, History, Lesson, Record, record_key
 from awl.verdict import Sender, Verdict
 
 
@@ -25,21 +26,27 @@ class AwlModel:
             return facts.unchanged()
         slot, mark = sender.slot, None
         if policy.count_once and (message := fingerprint(facts.headers)):
-            key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, _place(slot))}")
+            key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
             mark = Record(key, 1.0, score, facts.time)
-        recall = store.teach(Lesson(facts.time, mark=mark, slot=slot, score=score))
+        recall = store.teach(Lesson(facts.time, reads=orders.keys(slot, policy), mark=mark, slot=slot, score=score))
         history = History.of(recall.entries)
         if recall.mark and history.messages:  # a copy is judged as the first was: without its own score
             history = History(history.messages - 1, history.total - recall.mark.total)
-        return facts.moved(adjustment(score, history.mean, policy.factor), history.messages, history.mean)
+        history = orders.site_block(slot, policy, recall.records) or history
+        delta = adjustment(score, history.mean, policy.factor)
+        if history.messages < policy.min_count and not orders.is_noted(slot, recall.records):
+            if not orders.is_bare_order(history):
+                delta = 0.0
+            elif history == History.of(recall.entries):
+                store.merge([orders.note(slot, facts.time)])
+        return facts.moved(delta, history.messages, history.mean)
 
     def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
         """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""
         slot = sender.slot
         key = record_key(slot.user, slot.address, f"report:awl:{message}")
         mark = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
-        return store.teach(Lesson(when, mark=mark, revise=True, slot=slot, to_entry=True)).mark
-
-
-def _place(slot: Slot) -> str:
-    return f"signer={slot.signer}" if slot.signer else f"ip={slot.base}"
+        earlier = store.teach(Lesson(when, mark=mark, revise=True, slot=slot, to_entry=True)).mark
+        if self._policy.min_count:
+            store.merge([orders.note(slot, when)])
+        return earlier

@@ -39,6 +39,7 @@ class Policy:
     trust_correspondents: bool = False
     untrusted_networks: tuple[IPNetwork, ...] = ()
     count_once: bool = False
+    recipient_delimiter: str = ""
 
     def __post_init__(self) -> None:
         if self.model not in ("awl", "reputation"):

@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from awl import orders
 from awl.facts import Facts, digest, fingerprint, message_id, references
 from awl.key import LOCAL, NO_NETWORK, network_base
 from awl.network import parse_ip
@@ -119,17 +120,24 @@ class ReputationModel:
         keys = identities(sender)
         adds += _lessons(sender, keys, 1.0, self._clip(score), now)
         proofs = list(self._proofs(facts, sender))
-        recall = store.teach(Lesson(now, self._half_life, adds, proofs, mark, slot=slot))
+        recall = store.teach(
+            Lesson(now, self._half_life, adds, proofs + orders.keys(slot, self._policy), mark, slot=slot)
+        )
 
         # A retry is judged as the first try was: without its own score in the history.
         again = recall.mark if mark and recall.mark and recall.mark.note in (mark.note, "") else None
         standings = [self._standing(name, recall.records.get(key), now, again) for name, key in keys.items()]
+        if block := orders.site_block(slot, self._policy, recall.records):
+            standings[0], recall = Standing("address", 0.0, 0.0), recall._replace(entries=[Entry(slot, *block)])
         standings[0] = own = self._with_awl_history(standings[0], recall, sender, now)
         contacts = [self._standing("correspondent", recall.records.get(key), now) for key in proofs]
         if contacts:
             standings.insert(0, max(contacts, key=lambda standing: standing.weight))
 
         influences = blend(score, standings, self._policy.factor, self._tuning)
+        ordered = any(abs(entry.total / entry.messages) >= _MANUAL_MEAN for entry in recall.entries)
+        if round(own.weight) < self._policy.min_count and not ordered:
+            influences = tuple(influence._replace(delta=0.0) for influence in influences)
         mean = own.total / own.weight if own.weight >= 1e-3 else None
         delta = sum((influence.delta for influence in influences), 0.0)
         return facts.moved(delta, round(own.weight), mean, influences)

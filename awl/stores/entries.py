@@ -35,6 +35,11 @@ class Slot(NamedTuple):
         return join_key(self.address, self.base)
 
     @property
+    def place(self) -> str:
+        """What the address's history goes by: its signer, else its network."""
+        return f"signer={self.signer}" if self.signer else f"ip={self.base}"
+
+    @property
     def fallback(self) -> Slot | None:
         """The `ip=none` entry that this one takes over when it has no history."""
         if self.base == LOCAL or (self.base == NO_NETWORK and not self.signer):

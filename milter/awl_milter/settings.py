@@ -123,7 +123,8 @@ SECTIONS: dict[str, list[Setting]] = {
                 "Under model = awl, count the copies and retries of a message once, as the reputation model "
                 "always does. It keeps a note of each message for 14 days."),
         Setting("min_count", "policy", v.whole(0, 1_000_000),
-                "Leave the score alone until the sender has this many earlier messages."),
+                "Leave the score alone until the sender has this many earlier messages. welcome and "
+                "block act at once all the same."),
         Setting("max_adjustment", "policy", v.optional(v.number(0, 1000)),
                 "The most points that a score moves, either way. Empty: no cap."),
     ],
@@ -143,6 +144,9 @@ SECTIONS: dict[str, list[Setting]] = {
                 "The name of the site's list. In a DBM file, GLOBAL is the one that SpamAssassin reads."),
         Setting("per_recipient", "policy", v.yes_or_no,
                 "Keep a list for each recipient address. A message to several uses the site's list."),
+        Setting("recipient_delimiter", "policy", v.delimiters,
+                "With per_recipient, each of these characters starts a tag, as in Postfix: with +, "
+                "bo+shop@example.net uses the list of bo@example.net."),
         Setting("db_user", "store", v.line, "The database login, if it is not in the URL."),
         Setting("password", "store", v.line,
                 "The database password, if it is not in the URL. Quote it if it holds a space."),

@@ -93,6 +93,12 @@ def list_name(text: str) -> str:
     return text or SITE
 
 
+def delimiters(text: str) -> str:
+    if not re.fullmatch(r"[!#-'*+\-./=?^_`{|}~]*", text):
+        raise ValueError("expected punctuation such as + or +-, with nothing between the characters")
+    return text
+
+
 def header_name(text: str) -> str:
     if not re.fullmatch(r"[\w.+-]+:?", text, re.ASCII):
         raise ValueError(f"{text!r} is not a header's name")

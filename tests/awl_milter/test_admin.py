@@ -222,3 +222,59 @@ def test_a_missing_or_unreadable_file_is_named_and_not_created(site):
     powerless = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
     done = subprocess.run([*powerless, BIN / "sa-awl", site.folder / "list"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (1, f"sa-awl: {site.folder}/list: Permission denied\n")
+
+
+both_models = pytest.mark.parametrize("model", ["awl", "reputation"])
+
+
+@both_models
+@pytest.mark.parametrize(("command", "score", "spam"), [("block", 1, True), ("welcome", 7, False)])
+def test_min_count_holds_back_history_but_no_order(site, model, command, score, spam):
+    site.configure(awl={"model": model, "min_count": 20}).run(command, ANN.address)
+    others = [fields(points, "cy@example.org", "203.0.113.9") for points in (50, 50, 50, 1)]
+    rows = site.replay(site.write("box", mbox(*(fields(score) for _ in range(4)), *others)))
+    assert [row["spam"] for row in rows[:4]] == [spam] * 4
+    assert rows[-1]["adjusted"] == 1
+
+
+def test_an_order_says_what_limits_it(site):
+    assert site.run("block", ANN.address).out.count("\n") == 1
+    site.configure(awl={"max_adjustment": 2})
+    assert all("max_adjustment limits this" in site.run(order, ANN.address).out for order in ("block", "welcome"))
+    assert "max_adjustment" not in site.run("forget", ANN.address).out
+
+
+@pytest.mark.parametrize("typed", ["ann@Bücher.example", "ann@BU\u0308CHER.example", "ann@xn--bcher-kva.example"])
+def test_an_address_matches_in_both_spellings(site, typed):
+    site.write("box", mbox(*(fields(0, f"ann@{name}.example") for name in ("bücher", "xn--bcher-kva"))))
+    site.run("block", typed)
+    assert [row["adjusted"] for row in site.replay("--learn", "box")] == [50, 50]
+    assert site.run("show", typed).out.count("|ip=198.51 count=2") == 2
+    site.run("forget", typed)
+    assert site.entries() == {}
+
+
+def to(*recipients, score=0, sender=ANN.address):
+    return mbox(*(fields(score, sender, extra=[("Delivered-To", recipient)]) for recipient in recipients))
+
+
+def test_a_tagged_address_can_share_its_mailboxs_list(site):
+    site.configure(store={"per_recipient": "yes"}).write("box", to("bo@example.net", "Bo+shop-1@example.net"))
+    assert [row["count"] for row in site.replay("box")] == [0, 0]
+    site.configure(store={"recipient_delimiter": "-+"}).run("block", "--user", "bo+x@example.net", ANN.address)
+    assert [row["count"] for row in site.replay("box")] == [1, 2]
+
+
+@both_models
+def test_a_block_for_the_site_reaches_every_recipient_until_it_is_lifted(site, model):
+    site.configure(awl={"model": model}, store={"per_recipient": "yes"})
+    site.run("replay", "--learn", site.write("past", to(*["bo@example.net"] * 30)))
+    site.write("box", to("bo@example.net", "new@example.net", "cy@example.net"))
+    site.run("block", ANN.address)
+    site.run("welcome", "--user", "cy@example.net", ANN.address)
+    assert [row["spam"] for row in site.replay("box")] == [True, True, False]
+    assert "blocked for every recipient" in site.run("show", "--user", "new@example.net", ANN.address).out
+    site.run("forget", ANN.address)
+    assert [row["spam"] for row in site.replay("box")] == [False] * 3
+    site.run("block", "--all-users", ANN.address)
+    assert [row["spam"] for row in site.replay("box")] == [True] * 3

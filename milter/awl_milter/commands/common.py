@@ -9,7 +9,7 @@ from dataclasses import replace
 import click
 
 from awl.facts import recipient_list
-from awl.key import LOCAL, fold_address, network_base
+from awl.key import LOCAL, fold_address, network_base, spellings
 from awl.network import is_public
 from awl.origin import Origin
 from awl.policy import Policy
@@ -48,7 +48,14 @@ user_option = click.option("--user", metavar="NAME", help="This user's or recipi
 def list_name(config: Config, user: str | None) -> str:
     if not user:
         return config.policy.username
-    return recipient_list(user) if "@" in user and user != config.policy.username else user
+    return recipient_list(user, config.policy) if "@" in user and user != config.policy.username else user
+
+
+def list_names(config: Config, user: str | None) -> list[str]:
+    """A recipient has a list for each spelling of their domain."""
+    if not user or "@" not in user or user == config.policy.username:
+        return [list_name(config, user)]
+    return [list_name(config, spelling) for spelling in spellings(fold_address(user))]
 
 
 def address_argument(text: str) -> str:

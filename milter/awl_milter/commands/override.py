@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
 import click
 
-from awl.key import NO_NETWORK, fold_address
+from awl import orders
+from awl.key import NO_NETWORK, fold_address, spellings
+from awl.policy import Policy
 from awl.sender import parse_addresses
-from awl.stores.entries import MANUAL_SCORE, Entry, Slot
+from awl.stores.entries import MANUAL_SCORE, Slot
 from awl_milter.commands.common import (
     PATH,
     address_argument,
     config_option,
-    list_name,
+    list_names,
     network_argument,
     open_for_command,
     signer_argument,
@@ -73,7 +74,8 @@ def welcome(config: Config, network: tuple[str, ...], signer: str | None, **opti
 def block(config: Config, **options: Any) -> None:
     """Replace a sender's history by one score of +100.
 
-    Give addresses, or messages whose senders are meant. The site's own mail is not affected.
+    Give addresses, or messages whose senders are meant. The site's own mail is not affected. With
+    per_recipient, a block in the site's list reaches every recipient until forget or welcome lifts it.
     """
     _override(config, "blocked", MANUAL_SCORE, **options)
 
@@ -134,27 +136,45 @@ def _override(
                     for address in parse_addresses(value):
                         places.setdefault(fold_address(address), set(given))
     if places:
-        _apply(config, done, score, places, list_name(config, user), all_users)
+        _apply(config, done, score, places, list_names(config, user), all_users)
     if failures or saved.failures:
         raise click.exceptions.Exit(1)
 
 
 def _apply(
-    config: Config, done: str, score: float | None, places: dict[str, set[tuple[str, str]]], user: str, all_users: bool
+    config: Config,
+    done: str,
+    score: float | None,
+    places: dict[str, set[tuple[str, str]]],
+    lists: list[str],
+    all_users: bool,
 ) -> None:
+    policy = config.policy
     with closing(open_for_command(config.store, create=score is not None)) as store:
         if not store.holds_signers and any(signer for found in places.values() for _, signer in found):
             raise CommandError(f"{store.name}: the table has no signedby column, so it cannot hold a signer")
-        users = {user}
+        users = set(lists)
         if all_users:
             users |= {entry.slot.user for entry in store.entries(dated=False)}
             users |= {record.key.user for record in store.records()}
         for address, found in places.items():
-            gone = 0
-            for name in sorted(users):
-                slots = [Slot(name, address, *place) for place in sorted(found)]
-                gone += store.replace(name, address, [Entry(s, 1, score, time.time()) for s in slots if score])
+            slots = [Slot("", "", *place) for place in sorted(found)]
+            gone = sum(orders.give(store, policy, users, spelling, score, slots) for spelling in spellings(address))
             ties = [
                 f"signed by {by}" if by else f"from {base}" for base, by in sorted(found) if by or base != NO_NETWORK
             ]
             say(" ".join([done, address, *ties, f"({plural(gone, 'entry', 'entries')} removed)"]))
+    if score is not None:
+        for limit in _limits(policy, score, policy.username in lists and not all_users):
+            say(limit)
+
+
+def _limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:
+    """What keeps the order from having its usual effect."""
+    most = policy.max_adjustment
+    if not policy.factor:
+        yield "With factor = 0 no score moves, so this has no effect."
+    elif most is not None and most < (MANUAL_SCORE + policy.score.limit) * policy.factor:
+        yield f"max_adjustment limits this: it moves a score by {most:g} points at most."
+    if score < 0 and policy.per_recipient and site_list_alone:
+        yield "With per_recipient this reaches only mail to several recipients; see --user and --all-users."

@@ -2,12 +2,14 @@ from __future__ import annotations
 
 import time
 from contextlib import closing
+from itertools import product
 
 import click
 
+from awl import orders
 from awl.facts import Facts
 from awl.judge import Rules
-from awl.key import NO_NETWORK
+from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
 from awl.reputation import known_senders
 from awl.stores.base import Store
@@ -17,7 +19,7 @@ from awl.verdict import Sender
 from awl_milter.commands.common import (
     address_argument,
     config_option,
-    list_name,
+    list_names,
     network_argument,
     open_for_command,
     signer_argument,
@@ -48,24 +50,32 @@ def show(
     score = policy.score.required if score is None else score
     if not abs(score) <= policy.score.limit:
         raise click.UsageError(f"A score beyond {policy.score.limit:g} either way is an override, and is left alone.")
-    user, address, signer = list_name(config, user), address_argument(address), signer_argument(signer)
+    users, address, signer = list_names(config, user), address_argument(address), signer_argument(signer)
     if signer and not policy.uses_signers:
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
+    senders: list[Sender] = []
     with closing(open_for_command(config.store)) as store:
-        entries = list(sound(store.entries((user, address))))
-        for entry in entries:
-            say(_describe(entry))
-        if ip or signer:
-            senders = [Sender(Slot(user, address, base, signer if policy.distinguish_signed else ""), origin, signer)]
-        else:
+        for owner in product(users, spellings(address)):
+            entries = list(sound(store.entries(owner)))
+            for entry in entries:
+                say(_describe(entry))
             known = {entry.slot: Sender(entry.slot, None, entry.slot.signer) for entry in entries}
-            learned = list(known_senders(store, user, address, policy)) if policy.model == "reputation" else []
+            learned = list(known_senders(store, *owner, policy)) if policy.model == "reputation" else []
             for sender in learned:
                 known.pop(sender.slot, None)
-            senders = [*known.values(), *learned]
+            senders += [*known.values(), *learned]
+        anywhere = Slot(users[0], address, NO_NETWORK)
+        if orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))):
+            say(f"{address} is blocked for every recipient.")
+            senders = senders or [Sender(anywhere)]
+        if ip or signer:
+            owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [anywhere[:2]]
+            senders = [
+                Sender(Slot(*o, base, signer if policy.distinguish_signed else ""), origin, signer) for o in owners
+            ]
         if not senders:
-            say(f"{address} has no entries in the list {user}.")
+            say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
             _try(sender, score, Rules(policy), store)
 
