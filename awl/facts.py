@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from awl.key import LOCAL, fold_address, to_bytes
+from awl.key import LOCAL, TXREP_MESSAGE, fold_address, to_bytes
 from awl.message import Headers, Message
 from awl.network import IPAddress
 from awl.origin import find_origin
@@ -69,7 +69,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     if origin.wrapped:
         return facts(Skip.WRAPPED, None, None)
     written = parse_sender(headers.first("from"))
-    if written is None:
+    if written is None or written.lower().endswith(TXREP_MESSAGE):
         return facts(skipped or Skip.NO_SENDER, None, origin.address, own=origin.own)
 
     address = fold_address(written)

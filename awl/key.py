@@ -13,6 +13,8 @@ from awl.network import IPAddress
 NO_NETWORK = "none"
 LOCAL = "local"
 """The base of the site's own mail. No outside message can have it."""
+TXREP_MESSAGE = "@sa_generated"
+"""Ends TxRep's name for a message, by which its data is known. So it is never a sender's address."""
 
 _UNSAFE = "\0;'\"!|"
 _FOLD = str.maketrans(string.ascii_uppercase + _UNSAFE, string.ascii_lowercase + "_" * len(_UNSAFE))

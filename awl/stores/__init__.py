@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import importlib
 
+from awl.stores import txrep
 from awl.stores.base import Store
-from awl.stores.errors import import_driver
+from awl.stores.errors import StoreError, import_driver
 from awl.stores.location import Location, StoreOptions, locate
 
 _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
@@ -27,8 +28,29 @@ def check_options(options: StoreOptions) -> Location:
     return location
 
 
-def open_store(options: StoreOptions, *, create: bool = False) -> Store:
-    """Without `create`, a file or table that is not there raises MissingStoreError."""
+def open_store(options: StoreOptions, *, create: bool = False, or_txrep: bool = False) -> Store:
+    """Without `create`, a file or table that is not there raises MissingStoreError.
+
+    TxRep's data is refused, unless it is only to be read: then say `or_txrep`.
+    """
+    store = _open(options, create)
+    try:
+        if not or_txrep and holds_txrep(store):
+            raise StoreError(
+                f"{store.name}: this is TxRep's data, not an auto-welcomelist, and using it would damage it. "
+                "awl-milter copy brings its senders' history over to a new list"
+            )
+    except StoreError:
+        store.close()
+        raise
+    return store
+
+
+def holds_txrep(store: Store) -> bool:
+    return txrep.is_txrep(store.sample(txrep.SAMPLE))
+
+
+def _open(options: StoreOptions, create: bool) -> Store:
     location = check_options(options)
     if location.kind == "file":
         from awl.stores.dbm import open_dbm

@@ -79,6 +79,10 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def sample(self, size: int) -> list[Slot]:
+        """A few of the entries' slots, from a store that another program may have filled."""
+        return []
+
     def batch(self) -> AbstractContextManager[object]:
         """Let the calls inside share one commit, where that is cheaper. None is safe until it ends."""
         return nullcontext()

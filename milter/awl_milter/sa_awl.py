@@ -44,7 +44,7 @@ def sa_awl(
     url = dbfile or _default_file()
     config = load_config(config_path) if config_path or locate(StoreOptions(url)).kind != "file" else Config()
     user = user and list_name(config, user)
-    with closing(open_for_command(options_for(config, url))) as store:
+    with closing(open_for_command(options_for(config, url), or_txrep=dry_run or not clean)) as store:
         entries = store.entries(dated=False)
         if user is not None:
             entries = (entry for entry in entries if entry.slot.user == user)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from awl.stores import open_store
 from tests.support.databases import PASSWORD
 from tests.support.mail import as_bytes, fields
 from tests.support.process import call, need
@@ -83,6 +84,34 @@ def test_an_entry_that_spamassassin_has_used_since_does_not_expire(site):
     assert "Would remove 1" in site.run("expire", "--days", 30, "--dry-run").out
     scan(spamd)
     assert "Removed 0" in site.run("expire", "--days", 30).out
+
+
+@pytest.mark.parametrize("kind", ["file", "table"])
+def test_txreps_data_is_refused_but_can_be_listed_and_copied(site, kind):
+    path = site.folder / "spamd/home/list"
+    url = path if kind == "file" else f"DBI:SQLite:dbname={path}"
+    settings = ["use_txrep 1", "header TXREP eval:check_senders_reputation()", "priority TXREP 1000"]
+    settings += [f"auto_welcomelist_path {path}", "user_awl_sql_table awl", "user_awl_sql_override_username GLOBAL"]
+    if kind == "table":
+        settings += ["txrep_factory Mail::SpamAssassin::SQLBasedAddrList", f"user_awl_dsn {url}"]
+    spamd = site.enter_context(Spamd(site.folder / "spamd", *settings))
+    site.configure(store={"url": url})
+    if kind == "table":
+        open_store(site.config.store, create=True).close()
+    scan(spamd)
+    listed = site.run(url, program="sa-awl").out
+    assert KEY in listed and "ann@example.com|ip=none" in listed and "@sa_generated" in listed
+
+    site.write("a.eml", fields(ip="203.0.113.9"))
+    for command in (["replay", "--learn", "a.eml"], ["block", "ann@example.com"], ["expire", "--days", 0]):
+        assert "TxRep" in site.run(*command, status=1).err
+    assert "TxRep" in site.run("--clean", url, program="sa-awl", status=1).err
+    site.start().wait_for_log("TxRep")
+    assert site.send(fields(ip="203.0.113.9"))["skipped"] == "store-error"
+    assert site.run(url, program="sa-awl").out == listed
+
+    assert "Copied 1 entry" in site.run("copy", url, "new").out
+    assert site.configure(store={"url": site.folder / "new"}).entries() == {KEY: (1, 9)}
 
 
 FILL = r"""

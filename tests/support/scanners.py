@@ -14,7 +14,7 @@ def spamassassin_settings(folder, *lines):
     site, rules = folder / "site", folder / "rules"
     site.mkdir()
     rules.mkdir()
-    plugins = ("Check", "AWL") if lines else ("Check",)
+    plugins = ("Check", "TxRep" if "use_txrep 1" in lines else "AWL") if lines else ("Check",)
     (site / "init.pre").write_text("".join(f"loadplugin Mail::SpamAssassin::Plugin::{name}\n" for name in plugins))
     (site / "local.cf").write_text("\n".join(["dns_available no", "dns_server 127.0.0.1", "use_bayes 0", *lines, ""]))
     (rules / "10_test.cf").write_text(

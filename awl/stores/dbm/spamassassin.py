@@ -16,6 +16,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from itertools import islice
 
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
@@ -212,6 +213,11 @@ class SpamAssassinStore(TableStore):
                     yield from chunk
         if companion is not None:
             yield from companion.entries(of)
+
+    def sample(self, size: int) -> list[Slot]:
+        with self._locked(write=False), closing(self._format(self.name, False)) as file:
+            keys = (key for key, _ in file.items() if not key.endswith(TOTAL))
+            return [Slot(SITE, *split_key(to_text(key))) for key in islice(keys, size)]
 
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
         companion = self._open_companion(False)

@@ -136,6 +136,9 @@ class SqlStore(TableStore):
             return map(queries.entry, self._walk(queries.select, queries.table.c.username, queries.table.c.email))
         return map(queries.entry, self._rows(queries.of_address, queries.at(Slot(*of, ""))))
 
+    def sample(self, size: int) -> list[Slot]:
+        return [self._entries.entry(row).slot for row in self._rows(self._entries.select.limit(size))]
+
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
         with self._connect() as connection:
             queries = self._record_queries(connection)

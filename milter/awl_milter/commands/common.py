@@ -9,7 +9,7 @@ from dataclasses import replace
 import click
 
 from awl.facts import recipient_list
-from awl.key import LOCAL, fold_address, network_base, spellings
+from awl.key import LOCAL, TXREP_MESSAGE, fold_address, network_base, spellings
 from awl.network import is_public
 from awl.origin import Origin
 from awl.policy import Policy
@@ -60,7 +60,7 @@ def list_names(config: Config, user: str | None) -> list[str]:
 
 def address_argument(text: str) -> str:
     address = parse_sender(text)
-    if address is None:
+    if address is None or address.lower().endswith(TXREP_MESSAGE):
         raise ConfigError(f"{text!r} is not a mail address")
     if "|ip=" in address:
         raise ConfigError(f"{text!r} is a key; give its address alone")
@@ -117,8 +117,9 @@ def options_for(config: Config, url: str) -> StoreOptions:
     return options
 
 
-def open_for_command(options: StoreOptions, *, create: bool = False) -> Store:
-    store = open_store(replace(options, timeout=max(options.timeout, _COMMAND_TIMEOUT)), create=create)
+def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: bool = False) -> Store:
+    patient = replace(options, timeout=max(options.timeout, _COMMAND_TIMEOUT))
+    store = open_store(patient, create=create, or_txrep=or_txrep)
     for warning in store.warnings if create else ():
         warn(warning)
     return store

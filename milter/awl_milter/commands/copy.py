@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import click
 
+from awl.stores import holds_txrep, txrep
 from awl.stores.base import Store, chunks
 from awl.stores.entries import Entry, Item, record_key
 from awl.stores.location import StoreOptions, locate
@@ -48,7 +49,8 @@ def copy(
     """Copy all entries between any two stores.
 
     FROM and TO are paths or store URLs. Nothing is added up: where TO has the same entry, the one
-    with more messages stays. So it is safe to run again.
+    with more messages stays. So it is safe to run again. From TxRep's file or table, it takes the
+    senders' history.
     """
     if to_user and not user:
         raise click.UsageError("--to-user needs --user.")
@@ -61,8 +63,14 @@ def copy(
     if _place(origin) == _place(goal) and (to_user or user) == user:
         raise ConfigError("FROM and TO are the same store")
 
-    with closing(open_for_command(origin)) as source, closing(open_for_command(goal, create=True)) as target:
-        if not (target.holds_signers or skip_signed) and any(
+    with (
+        closing(open_for_command(origin, or_txrep=True)) as source,
+        closing(open_for_command(goal, create=True)) as target,
+    ):
+        from_txrep = holds_txrep(source)
+        keep_signers = config.policy.distinguish_signed and target.holds_signers
+        found = txrep.senders_history(source.entries, keep_signers) if from_txrep else sound(source.entries())
+        if not (target.holds_signers or skip_signed or from_txrep) and any(
             entry.slot.signer and user in (None, entry.slot.user) for entry in source.entries(dated=False)
         ):
             raise CommandError(
@@ -71,7 +79,7 @@ def copy(
             )
         entries = records = skipped = 0
         lists: set[str] = set()
-        for chunk in chunks(with_progress(_items(source, user, to_user), "entries"), _BATCH):
+        for chunk in chunks(with_progress(_items(found, source, user, to_user), "entries"), _BATCH):
             kept = [item for item in chunk if not (skip_signed and isinstance(item, Entry) and item.slot.signer)]
             target.merge(kept)
             names = [item.slot.user for item in kept if isinstance(item, Entry)]
@@ -83,6 +91,8 @@ def copy(
         raise CommandError(f"{source.name} has no list {user}")
     also = f" and {plural(records, 'record')}" if records else ""
     say(f"Copied {plural(entries, 'entry', 'entries')} in {plural(len(lists), 'list')}{also} to {target.name}.")
+    if from_txrep:
+        say("That is the senders' history in TxRep's data. Its domains, IPs, HELO names and messages are left out.")
     if skipped:
         say(f"Left out {plural(skipped, 'signed entry', 'signed entries')}.")
     if not target.holds_dates:
@@ -97,8 +107,8 @@ def _place(options: StoreOptions) -> tuple[object, ...]:
     return location.kind, location.hosts, database, location.kind != "file" and options.table
 
 
-def _items(store: Store, user: str | None, to_user: str | None) -> Iterator[Item]:
-    for entry in sound(store.entries()):
+def _items(entries: Iterator[Entry], store: Store, user: str | None, to_user: str | None) -> Iterator[Item]:
+    for entry in entries:
         if user in (None, entry.slot.user):
             yield entry._replace(slot=entry.slot._replace(user=to_user)) if to_user else entry
     for record in store.records():
