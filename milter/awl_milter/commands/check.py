@@ -16,10 +16,10 @@ from awl.verdict import Skip
 from awl_milter.client import CHECK_MACRO, MilterClient
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.dkim import make_verifier
-from awl_milter.findings import Finding, fail, note, ok
 from awl_milter.headers import STATUS
-from awl_milter.postfix import check_postfix
 from awl_milter.settings import Config
+from awl_milter.site.findings import Finding, fail, note, ok
+from awl_milter.site.postfix import check_postfix
 from awl_milter.terminal import say
 
 _LOADING_TIME = 5.0

@@ -11,8 +11,8 @@ import subprocess
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from awl_milter.findings import Finding, fail, note, ok
 from awl_milter.settings import Config
+from awl_milter.site.findings import Finding, fail, note, ok
 from awl_milter.sockets import Endpoint
 
 _ITEM = re.compile(r"\{[^{}]*\}|[^\s,{}]+")
