@@ -1,137 +1,43 @@
 from __future__ import annotations
 
-import os
-import threading
-from collections.abc import Iterator
-from concurrent.futures import Future, wait
-from contextlib import closing
+from itertools import chain
 
 import click
 
-from awl.stores import open_store
-from awl.stores.entries import SITE
-from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
-from awl.stores.location import locate
-from awl.verdict import Skip
-from awl_milter.client import CHECK_MACRO, MilterClient
 from awl_milter.commands.common import PATH, config_option
-from awl_milter.dkim import make_verifier
-from awl_milter.headers import STATUS
 from awl_milter.settings import Config
-from awl_milter.site.findings import Finding, fail, note, ok
-from awl_milter.site.postfix import check_postfix
+from awl_milter.site.checks.own import check_own
+from awl_milter.site.checks.servers import check_servers
 from awl_milter.terminal import say
-
-_LOADING_TIME = 5.0
-_PROBE = [("Subject", "awl-milter check"), (STATUS, "forged")]  # no score and no sender: nothing to learn
 
 
 @click.command()
 @config_option
 @click.option("--postfix-config", metavar="DIR", type=PATH, help="Postfix's configuration folder, if not its default.")
+@click.option("--rspamd-config", metavar="DIR", type=PATH, help="rspamd's configuration folder, if not its default.")
+@click.option(
+    "--spamassassin-config",
+    metavar="DIR",
+    type=PATH,
+    help="SpamAssassin's folder of site settings, if not its default.",
+)
 @click.option("--no-postfix", is_flag=True, help="Do not look at Postfix, as when it runs on another host.")
-def check(config: Config, postfix_config: str | None, no_postfix: bool) -> None:
+def check(
+    config: Config,
+    postfix_config: str | None,
+    rspamd_config: str | None,
+    spamassassin_config: str | None,
+    no_postfix: bool,
+) -> None:
     """Check the settings, the store and the milter.
 
     It says what to mend, and exits with 1 if anything must be. Its test message teaches the milter
-    nothing. Where Postfix is installed, it also looks for the usual mistakes in its settings.
+    nothing. Where Postfix is installed, it also follows the mail's path through it and the scanner.
     """
-    parts = [_settings(config), _in_time(_store(config), config), _milter(config)]
-    if not no_postfix:
-        parts.append(check_postfix(config, postfix_config, lambda: _guard(config)))
+    servers = () if no_postfix else check_servers(config, postfix_config, rspamd_config, spamassassin_config)
     failed = False
-    for part in parts:
-        for level, text in part:
-            say(f"{level:<5} {text}")
-            failed |= level == "FAIL"
+    for finding in chain(check_own(config), servers):
+        say(f"{finding.level:<5} {finding.text}")
+        failed |= finding.failed
     if failed:
         raise click.exceptions.Exit(1)
-
-
-def _settings(config: Config) -> Iterator[Finding]:
-    policy, actions = config.policy, config.actions
-    if verifier := make_verifier(config):
-        verifier.close()
-    yield ok(f"settings: {config.path or 'the defaults, since there is no file'}")
-    if policy.origin == "earliest":
-        yield note("with origin = earliest a sender can forge the origin; origin = trusted prevents that")
-    if policy.distinguish_signed and not (policy.authserv_ids or config.dkim.verify):
-        yield note("distinguish_signed has no effect until [dkim] has authserv_ids or verify")
-    if config.dkim.verify and not policy.uses_signers:
-        yield note("[dkim] verify has no effect without distinguish_signed or model = reputation")
-    if policy.trust_correspondents and policy.model != "reputation":
-        yield note("trust_correspondents has no effect without model = reputation")
-    if policy.username != SITE and locate(config.store).kind == "file":
-        yield note(f"with username = {policy.username}, SpamAssassin's entries in a DBM file are not used")
-    if actions.reject_above is not None and actions.reject_above < policy.score.required:
-        yield note("reject_above is below required, so mail that is not spam is refused")
-
-
-def _in_time(findings: Iterator[Finding], config: Config) -> Iterator[Finding]:
-    """A driver can wait for ever, on a lock or on a frozen server."""
-    outcome: Future[list[Finding]] = Future()
-
-    def collect() -> None:
-        try:
-            outcome.set_result(list(findings))
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=collect, daemon=True).start()
-    if wait([outcome], config.store.timeout + _LOADING_TIME).done:
-        yield from outcome.result()
-    else:
-        yield fail(f"store: {locate(config.store)} does not answer; it is locked or frozen")
-
-
-def _store(config: Config) -> Iterator[Finding]:
-    location = locate(config.store)
-    try:
-        with closing(open_store(config.store)) as store:
-            store.probe()
-            yield ok(f"store: {store.name} answers, and this user can write to it")
-            yield from map(note, store.warnings)
-            if config.policy.distinguish_signed and not store.holds_signers:
-                yield note("the table has no signedby column in its key, so signed mail counts as unsigned")
-    except MissingStoreError as error:
-        folder = os.path.abspath(location.database)
-        while not os.path.exists(folder):
-            folder = os.path.dirname(folder)
-        if location.is_server or os.access(folder, os.W_OK):
-            yield note(f"store: {error}; serve creates it")
-        else:
-            yield fail(f"store: {error}, and this user cannot create it in {folder}")
-    except StoreSettingError:
-        raise
-    except StoreError as error:
-        yield fail(f"store: {error}")
-
-
-def _milter(config: Config) -> Iterator[Finding]:
-    endpoint = config.milter.socket
-    try:
-        with closing(MilterClient(endpoint)) as client:
-            client.begin(macros={"i": "CHECK", CHECK_MACRO: "yes"})
-            status = client.finish(_PROBE).added.get(STATUS, "")
-    except OSError as error:
-        yield fail(f"milter: no answer on {endpoint} ({error.strerror or error}); start awl-milter serve")
-        return
-    if Skip.STORE_ERROR.value in status:
-        yield fail(f"milter: answers on {endpoint}, but cannot use its store; its log says why")
-    elif "skipped=" in status:
-        yield ok(f"milter: answers on {endpoint}")
-    else:
-        yield fail(f"milter: what answers on {endpoint} is not awl-milter serve")
-
-
-def _guard(config: Config) -> Finding:
-    endpoint = config.milter.guard_socket
-    name = config.policy.score.headers[0]
-    try:
-        with closing(MilterClient(endpoint)) as client:
-            deleted = client.send([(name, "forged")]).deleted
-    except OSError as error:
-        return fail(f"guard: no answer on {endpoint} ({error.strerror or error}); start awl-milter guard")
-    if (name.lower(), 1) in deleted:
-        return ok(f"guard: answers on {endpoint}")
-    return fail(f"guard: what answers on {endpoint} does not delete {name}; reload awl-milter guard")

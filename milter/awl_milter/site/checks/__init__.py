@@ -1,0 +1,5 @@
+"""Findings about the milter and the servers around it. It changes nothing, and may import all of `site`.
+
+What is certainly wrong is a FAIL, and what cannot be known from here is a note. Advice must be safe to
+follow to the letter: above all, it must never put guard or header_checks after the scanner.
+"""

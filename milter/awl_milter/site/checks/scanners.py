@@ -1,0 +1,91 @@
+"""Whether the scanner on a route gives the milter what it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from awl_milter.settings import Config
+from awl_milter.site.findings import Finding, fail, note, ok
+from awl_milter.site.layout import Route
+from awl_milter.site.rspamd import Rspamd, read_rspamd
+from awl_milter.site.spamassassin import read_report_safe
+from awl_milter.site.steps import Role, Scanner, Step
+from awl_milter.sockets import Endpoint
+
+_RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, in local.d/milter_headers.conf'
+
+
+class Scanners:
+    """This machine's default settings are read only for a local scanner of its default Postfix."""
+
+    def __init__(self, config: Config, default_postfix: bool, rspamd: str | None, spamassassin: str | None) -> None:
+        self._config, self._default_postfix = config, default_postfix
+        self._rspamd_folder, self._spamassassin_folder = rspamd, spamassassin
+
+    @cached_property
+    def _rspamd(self) -> Rspamd | OSError:
+        try:
+            return read_rspamd(self._rspamd_folder)
+        except OSError as error:
+            return error
+
+    def rspamd_sockets(self) -> list[Endpoint]:
+        in_use = self._rspamd_folder or self._default_postfix
+        return self._rspamd.sockets if in_use and isinstance(self._rspamd, Rspamd) else []
+
+    def check(self, route: Route) -> Iterator[Finding]:
+        step = route.scanner
+        if step is None or not route.having(Role.SERVE):
+            return
+        if step.scanner is Scanner.RSPAMD:
+            yield self._check_rspamd(step)
+        elif step.scanner is Scanner.SPAMC:
+            yield self._check_report_safe(step)
+        elif step.scanner is Scanner.AMAVIS:  # it writes its own headers, whatever report_safe says
+            yield note("amavis: its settings were not read; it writes no score below $sa_tag_level_deflt, so use -999")
+            if self._config.policy.model == "awl" and not self._config.policy.count_once:
+                yield note("amavis: it may send a message back in several copies; count_once = yes counts them once")
+        elif step.role is Role.UNKNOWN and step.is_filter:
+            yield note(f"scanner: {step.text} is taken to write the score; SpamAssassin there needs report_safe 0")
+
+    def _doubt(self, step: Step, folder: str | None, option: str) -> str:
+        """Why the default settings may not be the ones in use."""
+        if folder or (self._default_postfix and not step.remote):
+            return ""
+        reason = "it runs on another host" if step.remote else "this is not the default Postfix"
+        return f"its settings were not read, since {reason} and there is no {option}"
+
+    def _check_rspamd(self, step: Step) -> Finding:
+        if doubt := self._doubt(step, self._rspamd_folder, "--rspamd-config"):
+            return note(f"rspamd: {doubt}; milter_headers must write a score")
+        if isinstance(rspamd := self._rspamd, OSError):
+            return note(f"rspamd: cannot read its settings ({rspamd}); milter_headers must write a score")
+        if read := [name for name in rspamd.score_headers if name.lower() in self._config.policy.score.names]:
+            return ok(f"rspamd: writes its score in {', '.join(read)}")
+        if rspamd.has_own_code:
+            return note("rspamd: only a custom routine can write its score; [score] headers must name that header")
+        if rspamd.score_headers:
+            return fail(
+                f"rspamd: writes no score that the milter reads; add {rspamd.score_headers[0]} to [score] headers"
+            )
+        if not self._rspamd_folder and not any(map(step.is_at, rspamd.sockets)):
+            return note(f"rspamd: the one set up here writes no score, but may not be the one on {step.text}")
+        return fail(f"rspamd: writes no score; {_RSPAMD_NEEDS}, with the module enabled and no skip_all")
+
+    def _check_report_safe(self, step: Step) -> Finding:
+        needs = "behind a filter the milter needs report_safe 0"
+        if doubt := self._doubt(step, self._spamassassin_folder, "--spamassassin-config"):
+            return note(f"spamassassin: {doubt}; {needs}")
+        try:
+            value, file, conditional = read_report_safe(self._spamassassin_folder)
+        except OSError as error:
+            return note(f"spamassassin: cannot read its settings ({error}); {needs}")
+        if conditional:
+            return note(f"spamassassin: {file} sets report_safe under a condition; {needs}")
+        if value == "0":
+            return ok("spamassassin: report_safe 0 leaves spam unwrapped")
+        return fail(
+            f"spamassassin: report_safe {value} wraps spam in a report that hides its origin; "
+            f"set report_safe 0 in {file}"
+        )

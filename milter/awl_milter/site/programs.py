@@ -1,0 +1,26 @@
+"""Runs the other servers' own tools."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+
+_PATIENCE = 30
+
+
+def find(program: str) -> str | None:
+    return shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
+
+
+def run(command: list[str], given: str = "") -> str:
+    """Its output. Raises OSError if it fails and says why: postmap exits with 1, silently, for "not found"."""
+    try:
+        done = subprocess.run(
+            command, input=given, capture_output=True, text=True, errors="replace", timeout=_PATIENCE, check=False
+        )
+    except subprocess.TimeoutExpired:
+        raise OSError(f"{command[0]} does not answer") from None
+    complaints = [line for line in done.stderr.splitlines() if line.strip() and ": warning: " not in line]
+    if done.returncode and complaints:
+        raise OSError(complaints[0])
+    return done.stdout

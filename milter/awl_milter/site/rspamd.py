@@ -1,0 +1,79 @@
+"""rspamd's settings, as `rspamadm configdump` reads them."""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from awl_milter.site.programs import find, run
+from awl_milter.sockets import Endpoint
+
+_SCORE_ROUTINES = {"x-spamd-result": "X-Spamd-Result", "x-spam-status": "X-Spam-Status"}
+
+
+class Rspamd(NamedTuple):
+    sockets: list[Endpoint]  # where it is a milter
+    score_headers: list[str]
+    has_own_code: bool  # Lua routines, which may write any header
+
+
+def read_rspamd(folder: str | None) -> Rspamd:
+    """`folder` has rspamd.conf, or only local.d and override.d. Raises OSError."""
+    program = find("rspamadm")
+    if program is None:
+        raise OSError("rspamadm is not installed here")
+    command = [program, "configdump", "--compact"]
+    if folder:
+        folder = os.path.abspath(folder)
+        names = os.listdir(folder)
+        if not {"rspamd.conf", "local.d", "override.d"}.intersection(names):
+            raise OSError(f"{folder} has no rspamd.conf")
+        command.insert(1, f"--var=LOCAL_CONFDIR={folder}")
+        if "rspamd.conf" in names:
+            command += ["--config", os.path.join(folder, "rspamd.conf")]
+        if "common.conf" in names:
+            command.insert(1, f"--var=CONFDIR={folder}")
+    _must_be_readable(folder or "/etc/rspamd")
+    try:
+        settings = json.loads(run(command))
+        headers = _merged(settings.get("milter_headers"))
+        return Rspamd(_sockets(settings), _score_headers(headers), bool(headers.get("custom")))
+    except (ValueError, AttributeError, TypeError):
+        raise OSError("rspamadm configdump gave no settings") from None
+
+
+def _must_be_readable(folder: str) -> None:
+    """rspamadm passes over an optional file that this user cannot read, and would show the defaults."""
+    for name in ("local.d", "override.d"):
+        with suppress(FileNotFoundError), open(os.path.join(folder, name, "milter_headers.conf"), "rb"):
+            pass
+
+
+def _listed(value: Any) -> list[Any]:
+    """UCL gives a list only where a name is repeated."""
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _merged(sections: Any) -> dict[str, Any]:
+    return {name: value for section in _listed(sections) for name, value in section.items()}
+
+
+def _sockets(settings: dict[str, Any]) -> list[Endpoint]:
+    found = []
+    for worker in _listed(settings.get("worker")):
+        for proxy in _listed(worker if worker.get("type") == "rspamd_proxy" else worker.get("rspamd_proxy")):
+            for text in _listed(proxy.get("bind_socket")):
+                address = text.partition(" ")[0].replace("*v4", "0.0.0.0").replace("*v6", "*").replace("*", "0.0.0.0")
+                with suppress(ValueError):
+                    found.append(Endpoint.parse(address if address.startswith("/") else f"inet:{address}"))
+    return found
+
+
+def _score_headers(module: dict[str, Any]) -> list[str]:
+    if module.get("enabled") is False or module.get("skip_all"):
+        return []
+    used = _listed(module.get("use")) + (["x-spamd-result"] if module.get("extended_spam_headers") else [])
+    routines = _merged(module.get("routines"))
+    return [_merged(routines.get(name)).get("header", usual) for name, usual in _SCORE_ROUTINES.items() if name in used]
