@@ -85,8 +85,7 @@ def test_a_claim_to_our_authserv_id_is_deleted_and_others_stay(chain):
 
 def test_mail_passes_while_our_milters_are_down(chain):
     chain.guard.stop(signal.SIGKILL)
-    if isinstance(chain, Postfix):  # header_checks alone still does guard's job
-        assert chain.send(fields(-20, next(_senders), extra=[SPAM]))["X-AWL-Score"] == "9.000"
+    assert chain.send(fields(None, next(_senders), extra=[SPAM]))["X-AWL-Score"] == "9.000"
     chain.milter.stop(signal.SIGKILL)
     try:
         assert chain.send(fields(None))["X-AWL-Status"] is None
@@ -96,7 +95,7 @@ def test_mail_passes_while_our_milters_are_down(chain):
 
 @pytest.mark.parametrize("server", [Postfix, Sendmail])
 def test_guard_alone_and_the_actions(site, server):
-    """Without header_checks, and with a gateway's score in a header that guard does not know."""
+    """With a gateway's score in a header that guard does not know."""
     site.start("guard")
     site.configure(score={"headers": "X-Gateway"}, action={"quarantine_above": 8, "reject_above": 12}).start()
     ports = (site.guard_port, site.port)

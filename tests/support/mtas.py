@@ -78,7 +78,7 @@ class Postfix(MailServer):
 
     @classmethod
     def from_snippet(cls, folder, guard, scanner, milter, settings=""):
-        shipped = {"8894": guard, "11332": scanner, "8895": milter, "/etc/postfix": ROOT / "conf/postfix"}
+        shipped = {"8894": guard, "11332": scanner, "8895": milter}
         return cls(folder, snippet("postfix/main.cf", shipped) + settings)
 
     def write_settings(self):
