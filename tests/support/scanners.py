@@ -85,7 +85,7 @@ lua = "{folder}/rules.lua";
 actions {{ reject = 100; add_header = 6; }}
 modules {{ path = "/usr/share/rspamd/plugins/milter_headers.lua"; }}
 milter_headers {{
-{snippet("rspamd/milter_headers.conf", {})}
+{snippet("rspamd/milter_headers.conf", {"#local_headers": "local_headers"})}
 }}
 worker "rspamd_proxy" {{
   bind_socket = "127.0.0.1:{self.port}"; milter = yes; count = 1;
