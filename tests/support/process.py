@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
 
 # Below the ports that the kernel hands to clients, so that none takes one before its server starts.
-_ports = itertools.cycle(range(11_000, 21_000))
+# Above the ports by which check knows a scanner, such as 11332.
+_ports = itertools.cycle(range(12_000, 22_000))
 for _ in range(os.getpid() % 90 * 100):
     next(_ports)
 
