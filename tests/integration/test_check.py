@@ -22,8 +22,7 @@ def test_the_shipped_snippet_passes(site):
     site.start()
     assert "start awl-milter guard" in report(site, postfix, 1)
     site.start("guard")
-    notes = [line for line in report(site, postfix, 0).splitlines() if line.startswith("note  postfix")]
-    assert [line for line in notes if "postsuper -r" not in line] == []
+    assert "note  postfix" not in report(site, postfix, 0)
 
 
 @pytest.mark.parametrize(
