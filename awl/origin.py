@@ -57,27 +57,38 @@ def _base(address: IPAddress, policy: Policy) -> str:
 
 def _entry(message: Message, policy: Policy) -> Origin:
     """Where the message came into the site."""
-    client = message.client
+    client, end = message.client, _NO_OUTSIDE_HOP
     if client is not None:
         if client.authenticated:
-            return _LOGGED_IN
-        if client.address is None:
-            return _WRAPPED if is_wrappers_line(message.headers.first("received")) else _NO_OUTSIDE_HOP
-        if outside := _outside(client.address, policy):
+            if not _is_listed(client.address, policy):
+                return _LOGGED_IN
+            end = _LOGGED_IN  # a relay logs in too, so it depends on where that got the message
+        elif client.address is None:
+            return _WRAPPED if is_wrappers_line(message.headers.first("received")) else end
+        elif outside := _outside(client.address, policy):
             return outside
-    fetched = False  # from then on the headers, and any login, are another site's
+    delivering, fetched = client is None, False
     for value in message.headers.all("received"):
         hop = parse_hop_or_fetch(value)
         if hop is None:
             if is_wrappers_line(value):
                 return _WRAPPED
-        elif hop.is_fetch:
-            fetched = True
-        elif hop.authenticated and not fetched:
-            return _LOGGED_IN
-        elif not hop.is_delivery and (outside := _outside(hop.address, policy)):
-            return outside
-    return Origin(None, NO_NETWORK) if fetched else _NO_OUTSIDE_HOP
+        elif hop.is_fetch:  # from here on the headers, and any login, are another site's
+            end, fetched = Origin(None, NO_NETWORK), True
+        elif not (delivering and hop.is_delivery):
+            delivering = False
+            if hop.authenticated and not fetched:
+                # Under earliest a site need list nothing, so any private address may be a relay.
+                if not _is_listed(hop.address, policy) and (policy.origin == "trusted" or is_public(hop.address)):
+                    return _LOGGED_IN
+                end = _LOGGED_IN
+            elif outside := _outside(hop.address, policy):
+                return outside
+    return end
+
+
+def _is_listed(address: IPAddress | None, policy: Policy) -> bool:
+    return address is not None and any(address in network for network in policy.trusted_networks)
 
 
 def _outside(address: IPAddress, policy: Policy) -> Origin | None:
@@ -85,7 +96,7 @@ def _outside(address: IPAddress, policy: Policy) -> Origin | None:
     hides = any(address in network for network in policy.untrusted_networks)
     if not is_public(address):
         return Origin(None, _base(address, policy)) if hides else None
-    if hides or not any(address in network for network in policy.trusted_networks):
+    if hides or not _is_listed(address, policy):
         return Origin(address, _base(address, policy))
     return None
 

@@ -142,3 +142,17 @@ def test_only_our_own_scanner_can_wrap_a_message(origin, client, above, wrapped)
 def test_a_helo_in_an_origin_header_is_a_claim():
     name = "X-MS-Exchange-CrossTenant-OriginalAttributedTenantConnectingIp"
     assert base(["198.51.100.7"], extra=[(name, "TenantId=0;Ip=[203.0.113.5];Helo=[192.0.2.99]")]) == "203.0"
+
+
+@both_origins
+def test_a_relay_that_logs_in_does_not_make_outside_mail_local(origin):
+    ours = {"origin": origin, "trusted_networks": (network("203.0.113.9"),)}
+    assert base(["127.0.0.1", LOGIN, "198.51.100.7"], **ours) == "198.51"
+    assert base(["198.51.100.7"], connected("203.0.113.9", True), **ours) == "198.51"
+    assert base(["127.0.0.1", LOGIN], **ours) == base([], connected("203.0.113.9", True), **ours) == "local"
+    assert base(["127.0.0.1", received("10.0.0.2", "ESMTPSA"), "198.51.100.7"]) == "198.51"
+
+
+@both_origins
+def test_lmtp_from_outside_is_a_hop_like_any_other(origin):
+    assert base(["127.0.0.1", received("203.0.113.7", "LMTP"), LOGIN], origin=origin) == "203.0"
