@@ -7,7 +7,7 @@ from awl.addrlist import AddrEntry, DBBasedAddrList, PersistentAddrList, SQLBase
 from awl.judge import Judge
 from awl.message import Headers, Message
 from awl.policy import Policy
-from awl.score import ScoreRules
+from awl.reading.score import ScoreRules
 from awl.stores.errors import StoreError
 from awl.verdict import Verdict
 

@@ -7,10 +7,10 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+from awl.history import SITE, History, Slot
 from awl.key import NO_NETWORK, split_key
 from awl.stores import open_store
 from awl.stores.base import Store
-from awl.stores.entries import SITE, History, Slot
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import StoreOptions, locate
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from awl.addrlist import PersistentAddrList, store_of
-from awl.facts import Facts, digest, fingerprint, read_facts
 from awl.message import Message
-from awl.model import AwlModel
+from awl.models.mean import AwlModel
+from awl.models.reputation import ReputationModel
 from awl.policy import Policy
-from awl.reputation import ReputationModel
+from awl.reading.facts import Facts, digest, fingerprint, read_facts
 from awl.stores.base import Store
 from awl.verdict import Verdict
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from awl.history import SITE
 from awl.network import IPNetwork
-from awl.score import ScoreRules
-from awl.stores.entries import SITE
+from awl.reading.score import ScoreRules
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from enum import Enum
 from typing import NamedTuple
 
+from awl.history import Slot
 from awl.network import IPAddress
-from awl.stores.entries import Slot
 
 
 class Skip(str, Enum):

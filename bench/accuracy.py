@@ -13,15 +13,15 @@ from pathlib import Path
 
 import click
 
-from awl.facts import Facts
 from awl.judge import Rules
+from awl.models.reputation import ReputationModel, Tuning
 from awl.policy import Policy
-from awl.reputation import ReputationModel, Tuning
+from awl.reading.facts import Facts
 from awl.stores.overlay import OverlayStore
 from awl.verdict import is_spam
-from awl_milter.evaluation import read_labels
-from awl_milter.saved import SavedMail
-from awl_milter.settings import Config
+from awl_milter.saved.evaluation import read_labels
+from awl_milter.saved.mail import SavedMail
+from awl_milter.settings.declared import Config
 from bench.common import FILE, spamassassin
 
 _FOLDS = 5

@@ -19,9 +19,9 @@ def fuzz(seconds: int) -> None:
     """Run atheris. An input that fails is saved as crash-* or timeout-* in the current folder."""
     import atheris
 
-    from awl_milter.config import load_config
     from awl_milter.errors import ConfigError
-    from awl_milter.mailfiles import MailReader
+    from awl_milter.saved.files import MailReader
+    from awl_milter.settings.ini import load_config
 
     with scratch() as folder:
         corpus = folder / "corpus"

@@ -9,8 +9,8 @@ from pathlib import Path
 import click
 
 from awl.key import split_key, to_bytes
-from awl.received import parse_received
-from awl_milter.mailfiles import MailReader
+from awl.reading.received import parse_received
+from awl_milter.saved.files import MailReader
 from bench.common import FILE, Result, report, scratch, spamassassin, unzipped
 from tests.support.site import Site
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import click
 
-from awl_milter.headers import STATUS
+from awl_milter.headers.status import STATUS
 from bench.common import Result, megabytes, report, scratch, typical_headers
 from tests.support.site import Site
 

@@ -17,11 +17,11 @@ from typing import Any
 
 import click
 
+from awl.history import SITE, Entry, Slot
 from awl.key import network_base
 from awl.network import parse_ip
 from awl.stores.base import chunks
 from awl.stores.dbm.lmdb_store import LmdbStore
-from awl.stores.entries import SITE, Entry, Slot
 from bench.common import (
     FILE,
     HERE,

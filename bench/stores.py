@@ -12,8 +12,8 @@ from typing import Any
 import click
 
 from awl import Headers, Message, Policy
-from awl.facts import read_facts
 from awl.judge import Rules
+from awl.reading.facts import read_facts
 from awl.stores import open_store
 from awl.stores.base import Store, chunks
 from awl.stores.location import StoreOptions

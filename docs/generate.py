@@ -14,10 +14,10 @@ import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
 
 from awl import __version__
-from awl.score import AUTO
+from awl.reading.score import AUTO
 from awl_milter.cli import cli
 from awl_milter.sa_awl import sa_awl
-from awl_milter.settings import SECTIONS, Config, Setting
+from awl_milter.settings.declared import SECTIONS, Config, Setting
 
 ROOT = Path(__file__).resolve().parent.parent
 SERVICE_STORE = "/var/lib/awl-milter/auto-welcomelist"
@@ -69,7 +69,7 @@ def _rst(text: str) -> str:
 
 
 def settings_page() -> Iterator[str]:
-    yield f".. Made by docs/generate.py from awl_milter/settings.py.\n\n{_SETTINGS_INTRO}"
+    yield f".. Made by docs/generate.py from awl_milter/settings/declared.py.\n\n{_SETTINGS_INTRO}"
     for section, settings in SECTIONS.items():
         yield f"[{section}]\n{'-' * (len(section) + 2)}\n"
         for setting in settings:

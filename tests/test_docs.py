@@ -8,8 +8,8 @@ from dataclasses import fields, replace
 import pytest
 from docutils.core import publish_doctree
 
-from awl_milter.config import load_config
-from awl_milter.settings import SECTIONS, Config
+from awl_milter.settings.declared import SECTIONS, Config
+from awl_milter.settings.ini import load_config
 from docs import generate
 from tests.support.process import BIN, ROOT, call
 

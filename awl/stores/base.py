@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.stores.entries import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot
+from awl.history import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot
 
 T = TypeVar("T")
 

@@ -14,8 +14,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from awl.history import SITE, Entry, Record, RecordKey, Slot
 from awl.key import NO_NETWORK
-from awl.stores.entries import SITE, Entry, Record, RecordKey, Slot
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.table import Table, TableStore
 

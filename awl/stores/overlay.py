@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
+from awl.history import Entry, Record, RecordKey, Slot
 from awl.stores.base import Store
-from awl.stores.entries import Entry, Record, RecordKey, Slot
 from awl.stores.table import Table, TableStore
 
 _Owner = tuple[str, str]

@@ -64,7 +64,7 @@ local function history(found)
   return count, total
 end
 
--- Record.plus in entries.py
+-- Record.plus in history.py
 local function plus(w1, s1, t1, w2, s2, t2, half_life)
   local time = math.max(t1, t2)
   local mine, theirs = 0.5 ^ ((time - t1) / half_life), 0.5 ^ ((time - t2) / half_life)
@@ -92,7 +92,7 @@ local operations = {}
 -- KEYS: the hash.
 function operations.observe(field, score, may_move) return add_score(KEYS[1], field, score, may_move == '1') end
 
--- See Lesson in entries.py. The lesson's `key`, `index` and `hash` are places in KEYS.
+-- See Lesson in history.py. The lesson's `key`, `index` and `hash` are places in KEYS.
 function operations.teach(json)
   local lesson = cjson.decode(json)
   local values, found = {}, {}

@@ -23,9 +23,7 @@ from redis.backoff import NoBackoff
 from redis.cluster import ClusterNode, RedisCluster
 from redis.retry import Retry
 
-from awl.key import to_bytes, to_text
-from awl.stores.base import Store, chunks
-from awl.stores.entries import (
+from awl.history import (
     DAY,
     SEEN,
     SEEN_DAYS,
@@ -39,6 +37,8 @@ from awl.stores.entries import (
     Slot,
     record_key,
 )
+from awl.key import to_bytes, to_text
+from awl.stores.base import Store, chunks
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
 

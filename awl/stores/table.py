@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
+from awl.history import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot, record_key
 from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
-from awl.stores.entries import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot, record_key
 
 
 class Table(ABC):

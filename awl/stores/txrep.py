@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from awl.history import MANUAL_SCORE, Entry, Slot
 from awl.key import NO_NETWORK, TXREP_MESSAGE
 from awl.network import parse_ip
-from awl.stores.entries import MANUAL_SCORE, Entry, Slot
 
 SAMPLE = 400
 _OUTGOING = "WELCOMELIST_OUT", "WHITELIST_OUT"

@@ -9,15 +9,15 @@ from typing import NoReturn
 
 import click
 
+from awl.history import Entry
 from awl.stores.base import chunks
-from awl.stores.entries import Entry
 from awl.stores.location import StoreOptions, locate
 from awl_milter.cli import run
 from awl_milter.commands.common import list_name, open_for_command, options_for, sound
-from awl_milter.config import load_config
-from awl_milter.settings import Config
-from awl_milter.terminal import emit
-from awl_milter.text import printable
+from awl_milter.settings.declared import Config
+from awl_milter.settings.ini import load_config
+from awl_milter.text.strings import printable
+from awl_milter.text.terminal import emit
 
 _FLAGS = ("clean", "dry-run", "min", "help")
 _FIGURES = "(%.1f/%d)"

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from awl import DBBasedAddrList, Headers, Judge, Message, PersistentAddrList, Policy, SQLBasedAddrList, StoreError
-from awl.facts import read_facts
 from awl.judge import Rules
 from awl.message import MAX_HEADER_BYTES, MAX_HEADERS
+from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
 from awl.stores.overlay import OverlayStore
 from tests.support.mail import fields, message, received

@@ -1,11 +1,11 @@
 import pytest
 
 from awl import Policy
-from awl.facts import read_facts
 from awl.key import fold_address, network_base
 from awl.message import Client
 from awl.network import is_public, parse_ip
-from awl_milter.values import network
+from awl.reading.facts import read_facts
+from awl_milter.settings.values import network
 from tests.support.mail import message, received
 
 

@@ -4,8 +4,8 @@ import subprocess
 import lmdb
 import pytest
 
+from awl.history import SITE, Entry, Slot
 from awl.stores.dbm.berkeley import BerkeleyFile
-from awl.stores.entries import SITE, Entry, Slot
 from tests.support.process import BIN
 
 PAIRS = {

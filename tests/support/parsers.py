@@ -3,17 +3,17 @@
 import math
 
 from awl import Headers, Message, Policy
-from awl.facts import fingerprint, read_facts, references
 from awl.judge import Rules
 from awl.key import to_bytes, to_text
-from awl.sender import parse_addresses
-from awl.signer import passing_signers
+from awl.reading.facts import fingerprint, read_facts, references
+from awl.reading.sender import parse_addresses
+from awl.reading.signer import passing_signers
 from awl.stores.overlay import OverlayStore
-from awl_milter.headers import result_headers, sender_as_judged
-from awl_milter.mailfiles import Mail
-from awl_milter.rewriting import spam_headers
-from awl_milter.saved import arrival_time
-from awl_milter.text import log_word
+from awl_milter.headers.rewriting import spam_headers
+from awl_milter.headers.status import result_headers, sender_as_judged
+from awl_milter.saved.files import Mail
+from awl_milter.saved.mail import arrival_time
+from awl_milter.text.strings import log_word
 
 SEEDS = [
     b"from a.example (a.example [IPv6:2001:db8::1] (may be forged)) by b with ESMTPSA; 7 Dec 2026 10:00:00 +0100",

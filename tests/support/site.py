@@ -6,8 +6,8 @@ import subprocess
 from contextlib import ExitStack, closing
 
 from awl.stores import open_store
-from awl_milter.client import MilterClient
-from awl_milter.config import load_config
+from awl_milter.daemon.client import MilterClient
+from awl_milter.settings.ini import load_config
 from tests.support.mail import as_bytes, figures
 from tests.support.process import BIN, ROOT, Process, free_port
 

@@ -7,10 +7,10 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
+from awl.history import SITE, Entry, Record, RecordKey, Slot, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.dbm.lmdb_file import LmdbFile
 from awl.stores.dbm.pairs import TOTAL, pack
-from awl.stores.entries import SITE, Entry, Record, RecordKey, Slot, fit
 from awl.stores.table import Table, TableStore
 
 T = TypeVar("T")

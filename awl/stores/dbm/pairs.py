@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from awl.stores.entries import Entry
+from awl.history import Entry
 
 TOTAL = b"|totscore"
 

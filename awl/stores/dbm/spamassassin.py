@@ -18,6 +18,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from itertools import islice
 
+from awl.history import SITE, Entry, Item, Record, RecordKey, Slot, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
@@ -25,7 +26,6 @@ from awl.stores.dbm.formats import HashFile, hash_file_class
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
 from awl.stores.dbm.pairs import TOTAL, pack
-from awl.stores.entries import SITE, Entry, Item, Record, RecordKey, Slot, fit
 from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions
 from awl.stores.table import Table, TableStore

@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.stores.entries import Entry, Item, Record, RecordKey, Slot
+from awl.history import Entry, Item, Record, RecordKey, Slot
 from awl.stores.errors import StoreError
 from awl.stores.sql.dialects import Dialect
 from awl.stores.sql.schema import TextCodec

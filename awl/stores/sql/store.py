@@ -9,8 +9,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from awl.history import Entry, Record, RecordKey, Slot
 from awl.key import to_bytes
-from awl.stores.entries import Entry, Record, RecordKey, Slot
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema

@@ -5,10 +5,10 @@ from itertools import chain
 import click
 
 from awl_milter.commands.common import PATH, config_option
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 from awl_milter.site.checks.own import check_own
 from awl_milter.site.checks.servers import check_servers
-from awl_milter.terminal import say
+from awl_milter.text.terminal import say
 
 
 @click.command()

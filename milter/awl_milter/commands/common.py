@@ -8,24 +8,24 @@ from dataclasses import replace
 
 import click
 
-from awl.facts import recipient_list
+from awl.history import Entry
 from awl.key import LOCAL, TXREP_MESSAGE, fold_address, network_base, spellings
 from awl.network import is_public
-from awl.origin import Origin
 from awl.policy import Policy
-from awl.sender import parse_addresses, parse_sender
-from awl.signer import as_domain
+from awl.reading.facts import recipient_list
+from awl.reading.origin import Origin
+from awl.reading.sender import parse_addresses, parse_sender
+from awl.reading.signer import as_domain
 from awl.stores import open_store
 from awl.stores.base import Store
-from awl.stores.entries import Entry
 from awl.stores.errors import MissingStoreError
 from awl.stores.location import StoreOptions, locate
 from awl.stores.overlay import OverlayStore
-from awl_milter import values
-from awl_milter.config import load_config
 from awl_milter.errors import ConfigError
-from awl_milter.settings import Config
-from awl_milter.terminal import warn
+from awl_milter.settings import values
+from awl_milter.settings.declared import Config
+from awl_milter.settings.ini import load_config
+from awl_milter.text.terminal import warn
 
 _COMMAND_TIMEOUT = 15.0  # no mail waits on a command, so it can wait longer for a lock
 PATH = click.Path(readable=False, allow_dash=True)

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import click
 
+from awl.history import Entry, Item, record_key
 from awl.stores import holds_txrep, txrep
 from awl.stores.base import Store, chunks
-from awl.stores.entries import Entry, Item, record_key
 from awl.stores.location import StoreOptions, locate
 from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, options_for, sound
 from awl_milter.errors import CommandError, ConfigError
-from awl_milter.settings import Config
-from awl_milter.terminal import say, with_progress
-from awl_milter.text import plural
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import plural
+from awl_milter.text.terminal import say, with_progress
 
 _BATCH = 1000
 

@@ -6,12 +6,12 @@ from contextlib import closing
 
 import click
 
+from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item
 from awl.stores.base import Store, chunks
-from awl.stores.entries import DAY, SEEN, SEEN_DAYS, Entry, Item
 from awl_milter.commands.common import WholeNumber, config_option, open_for_command, sound
-from awl_milter.settings import Config
-from awl_milter.terminal import say, with_progress
-from awl_milter.text import plural
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import plural
+from awl_milter.text.terminal import say, with_progress
 
 _BATCH = 500
 _UNDATED = {

@@ -3,7 +3,7 @@ from __future__ import annotations
 import click
 
 from awl_milter.commands.common import config_option
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 
 
 @click.command()
@@ -14,7 +14,7 @@ def guard(config: Config) -> None:
     List it first, ahead of the scanner. It deletes the score headers that came with a message, and
     any Authentication-Results that claims one of the configured authserv-ids.
     """
-    from awl_milter import server
-    from awl_milter.guarding import GuardService
+    from awl_milter.daemon import server
+    from awl_milter.daemon.guarding import GuardService
 
     server.run(GuardService, config, config.milter.guard_socket)

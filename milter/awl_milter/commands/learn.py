@@ -6,11 +6,11 @@ import click
 
 from awl.judge import Rules
 from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, user_option
-from awl_milter.headers import sender_as_judged
-from awl_milter.saved import SavedMail, why_no_sender
-from awl_milter.settings import Config
-from awl_milter.terminal import emit, warn
-from awl_milter.text import printable
+from awl_milter.headers.status import sender_as_judged
+from awl_milter.saved.mail import SavedMail, why_no_sender
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import printable
+from awl_milter.text.terminal import emit, warn
 
 _OUTCOMES = {
     "new": "learned as {}",

@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 
-from awl import orders
+from awl.history import MANUAL_SCORE, Slot
 from awl.key import NO_NETWORK, fold_address, spellings
+from awl.models import orders
 from awl.policy import Policy
-from awl.sender import parse_addresses
-from awl.stores.entries import MANUAL_SCORE, Slot
+from awl.reading.sender import parse_addresses
 from awl_milter.commands.common import (
     PATH,
     address_argument,
@@ -25,11 +25,11 @@ from awl_milter.commands.common import (
     user_option,
 )
 from awl_milter.errors import CommandError, ConfigError
-from awl_milter.headers import sender_as_judged
-from awl_milter.saved import SavedMail, why_no_sender
-from awl_milter.settings import Config
-from awl_milter.terminal import say, warn
-from awl_milter.text import plural
+from awl_milter.headers.status import sender_as_judged
+from awl_milter.saved.mail import SavedMail, why_no_sender
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import plural
+from awl_milter.text.terminal import say, warn
 
 _ADDRESS_HEADERS = ("from", "sender", "reply-to", "to", "cc", "errors-to", "mail-followup-to")
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import click
 
-from awl.facts import Facts
 from awl.judge import Rules
+from awl.reading.facts import Facts
 from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
 from awl_milter.commands.common import PATH, WholeNumber, config_option, open_for_command, open_in_memory
 from awl_milter.errors import ConfigError
-from awl_milter.evaluation import Evaluation, labelled, read_labels
-from awl_milter.mailfiles import MailReader
-from awl_milter.saved import SavedMail
-from awl_milter.settings import Config
-from awl_milter.terminal import emit, with_progress
-from awl_milter.text import points, printable
+from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
+from awl_milter.saved.files import MailReader
+from awl_milter.saved.mail import SavedMail
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import points, printable
+from awl_milter.text.terminal import emit, with_progress
 
 _BATCH = 100  # messages a commit: few enough that a running milter hardly waits
 _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"

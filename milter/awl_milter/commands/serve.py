@@ -3,7 +3,7 @@ from __future__ import annotations
 import click
 
 from awl_milter.commands.common import config_option
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 
 
 @click.command()
@@ -14,7 +14,7 @@ def serve(config: Config) -> None:
     List it after the scanner. HUP reloads the settings. TERM and INT stop it once the messages in
     hand have finished.
     """
-    from awl_milter import server
-    from awl_milter.scoring import ScoringService
+    from awl_milter.daemon import server
+    from awl_milter.daemon.scoring import ScoringService
 
     server.run(ScoringService, config, config.milter.socket)

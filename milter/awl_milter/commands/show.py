@@ -6,14 +6,14 @@ from itertools import product
 
 import click
 
-from awl import orders
-from awl.facts import Facts
+from awl.history import Entry, Slot
 from awl.judge import Rules
 from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
-from awl.reputation import known_senders
+from awl.models import orders
+from awl.models.reputation import known_senders
+from awl.reading.facts import Facts
 from awl.stores.base import Store
-from awl.stores.entries import Entry, Slot
 from awl.stores.overlay import OverlayStore
 from awl.verdict import Sender
 from awl_milter.commands.common import (
@@ -26,9 +26,9 @@ from awl_milter.commands.common import (
     sound,
     user_option,
 )
-from awl_milter.settings import Config
-from awl_milter.terminal import say
-from awl_milter.text import points
+from awl_milter.settings.declared import Config
+from awl_milter.text.strings import points
+from awl_milter.text.terminal import say
 
 
 @click.command()

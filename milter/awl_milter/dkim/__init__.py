@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from awl.stores.errors import import_driver
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 
 if TYPE_CHECKING:
     from awl_milter.dkim.verifier import Verifier

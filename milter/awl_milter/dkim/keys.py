@@ -8,7 +8,7 @@ import dns.nameserver
 import dns.resolver
 
 from awl_milter.errors import ConfigError
-from awl_milter.settings import DkimOptions
+from awl_milter.settings.declared import DkimOptions
 
 _CACHED_ANSWERS = 2000
 _LONGEST_RECORD = 1500  # room for 8,192 bits; a larger key only serves to waste time

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from awl.key import fold_address
 from awl.message import Headers
-from awl.sender import parse_sender
-from awl.signer import as_domain, is_aligned
+from awl.reading.sender import parse_sender
+from awl.reading.signer import as_domain, is_aligned
 from awl_milter.dkim.keys import Keys
-from awl_milter.settings import DkimOptions
+from awl_milter.settings.declared import DkimOptions
 
 _MOST_SIGNATURES = 3
 _WORKERS = 4

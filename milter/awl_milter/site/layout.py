@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix, split_list
 from awl_milter.site.steps import Role, Scanner, Step, host_and_port, is_loopback, milter_step, pipe_step, relay_step
-from awl_milter.sockets import Endpoint
 
 _EVERYONE = ("", "0.0.0.0/0", "/./", "/^/", "/.*/")
 _RESTRICTIONS = tuple(f"smtpd_{stage}_restrictions" for stage in ("client", "sender", "relay", "recipient"))

@@ -7,8 +7,8 @@ import os
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.programs import find, run
-from awl_milter.sockets import Endpoint
 
 _SCORE_ROUTINES = {"x-spamd-result": "X-Spamd-Result", "x-spam-status": "X-Spam-Status"}
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Service, split_list, unbraced
-from awl_milter.sockets import Endpoint
 
 _ANY_HOST = ("", "0.0.0.0", "::", "*")
 _SCRIPT_SIZE = 65536

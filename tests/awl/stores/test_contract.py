@@ -9,8 +9,8 @@ from contextlib import closing
 
 import pytest
 
+from awl.history import DAY, SITE, Entry, Lesson, Record, Slot, record_key
 from awl.stores import open_store
-from awl.stores.entries import DAY, SITE, Entry, Lesson, Record, Slot, record_key
 from awl.stores.location import StoreOptions
 from awl.stores.overlay import OverlayStore
 
@@ -192,7 +192,7 @@ def test_an_overlay_reads_through_and_writes_nothing(store):
 ADD_300 = """
 import json, sys
 from awl.stores import StoreOptions, open_store
-from awl.stores.entries import Slot
+from awl.history import Slot
 sys.stdin.read()
 store = open_store(StoreOptions(**json.loads(sys.argv[1])), create=True)
 print([store.observe(Slot("GLOBAL", "ann@example.com", "198.51"), 0.5).messages for _ in range(300)])

@@ -11,9 +11,9 @@ from pathlib import Path
 import lmdb
 import pytest
 
+from awl.history import SITE, Entry, Slot
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm import lmdb_file, lock
-from awl.stores.entries import SITE, Entry, Slot
 from awl.stores.errors import StoreError
 from tests.support.process import need_root, wait_for
 
@@ -64,7 +64,7 @@ def test_a_long_address_is_listed_whole(folder):
 
 
 def in_another_process(path, code):
-    start = "import sys; from awl.stores import *; from awl.stores.entries import *\n"
+    start = "import sys; from awl.stores import *; from awl.history import *\n"
     subprocess.run(
         [sys.executable, "-c", f"{start}store = open_store(StoreOptions(sys.argv[1]))\n{code}", path], check=True
     )

@@ -7,11 +7,11 @@ import lmdb
 import pytest
 
 from awl import Headers, Message, Policy
-from awl.facts import read_facts
+from awl.history import SITE, Entry, Record, RecordKey, Slot, fit
 from awl.judge import Rules
+from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm.berkeley import BerkeleyFile
-from awl.stores.entries import SITE, Entry, Record, RecordKey, Slot, fit
 from awl.stores.overlay import OverlayStore
 
 PLAIN = Entry(Slot(SITE, "ann@example.com", "198.51"), 2, 6.5, 1e9)

@@ -2,8 +2,8 @@ from contextlib import closing
 
 import pytest
 
+from awl.history import DAY, SITE, Slot
 from awl.stores import StoreOptions, open_store
-from awl.stores.entries import DAY, SITE, Slot
 from tests.support.mail import fields, mbox
 
 ANN = Slot(SITE, "{a}nn@example.com", "198.51")

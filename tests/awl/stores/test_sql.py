@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from awl.history import SITE, Slot
 from awl.stores import StoreOptions, open_store
-from awl.stores.entries import SITE, Slot
 from awl.stores.errors import MissingStoreError, StoreError
 from tests.support.databases import PASSWORD
 from tests.support.mail import fields

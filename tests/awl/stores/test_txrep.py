@@ -1,6 +1,6 @@
 import pytest
 
-from awl.stores.entries import SITE, Entry, Slot
+from awl.history import SITE, Entry, Slot
 from awl.stores.txrep import senders_history
 from tests.support.mail import fields, mbox
 

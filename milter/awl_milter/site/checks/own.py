@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import closing
 
+from awl.history import SITE
 from awl.stores import open_store
-from awl.stores.entries import SITE
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
-from awl_milter.client import CHECK_MACRO, MilterClient
+from awl_milter.daemon.client import CHECK_MACRO, MilterClient
 from awl_milter.dkim import make_verifier
-from awl_milter.headers import STATUS
-from awl_milter.settings import Config
+from awl_milter.headers.status import STATUS
+from awl_milter.settings.declared import Config
 from awl_milter.site.findings import Finding, fail, note, ok
 
 _LOADING_TIME = 5.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 from awl_milter.site.findings import Finding, fail, note, ok
 from awl_milter.site.layout import Layout, Route, Source, Stage
 from awl_milter.site.steps import Role, Step, is_loopback

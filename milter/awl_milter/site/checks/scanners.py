@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.findings import Finding, fail, note, ok
 from awl_milter.site.layout import Route
 from awl_milter.site.rspamd import Rspamd, read_rspamd
 from awl_milter.site.spamassassin import read_report_safe
 from awl_milter.site.steps import Role, Scanner, Step
-from awl_milter.sockets import Endpoint
 
 _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, in local.d/milter_headers.conf'
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import chain
 
-from awl_milter.settings import Config
+from awl_milter.settings.declared import Config
 from awl_milter.site.checks.own import check_guard
 from awl_milter.site.checks.routes import check_route
 from awl_milter.site.checks.scanners import Scanners

@@ -9,13 +9,13 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from awl_milter.headers import STATUS
-from awl_milter.settings import Config
+from awl_milter.headers.status import STATUS
+from awl_milter.settings.declared import Config
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.findings import Finding, fail, note
 from awl_milter.site.layout import Layout, Source, Stage
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.steps import Role, Step
-from awl_milter.sockets import Endpoint
 
 
 def check_services(layout: Layout, config: Config) -> Iterator[Finding]:

@@ -1,0 +1,52 @@
+"""SpamAssassin's rule: move the score part of the way to the sender's mean, then add the
+unadjusted score to the sender's entry. A mean of zero is history like any other.
+"""
+
+from __future__ import annotations
+
+from awl.history import MANUAL_SCORE, SEEN, History, Lesson, Record, record_key
+from awl.models import orders
+from awl.policy import Policy
+from awl.reading.facts import Facts, digest, fingerprint
+from awl.stores.base import Store
+from awl.verdict import Sender, Verdict
+
+
+def adjustment(score: float, mean: float | None, factor: float) -> float:
+    return 0.0 if mean is None else (mean - score) * factor
+
+
+class AwlModel:
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def judge(self, facts: Facts, store: Store) -> Verdict:
+        sender, score, policy = facts.sender, facts.score, self._policy
+        if facts.skipped or sender is None or score is None:
+            return facts.unchanged()
+        slot, mark = sender.slot, None
+        if policy.count_once and (message := fingerprint(facts.headers)):
+            key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
+            mark = Record(key, 1.0, score, facts.time)
+        recall = store.teach(Lesson(facts.time, reads=orders.keys(slot, policy), mark=mark, slot=slot, score=score))
+        history = History.of(recall.entries)
+        if recall.mark and history.messages:  # a copy is judged as the first was: without its own score
+            history = History(history.messages - 1, history.total - recall.mark.total)
+        history = orders.site_block(slot, policy, recall.records) or history
+        delta = adjustment(score, history.mean, policy.factor)
+        if history.messages < policy.min_count and not orders.is_noted(slot, recall.records):
+            if not orders.is_bare_order(history):
+                delta = 0.0
+            elif history == History.of(recall.entries):
+                store.merge([orders.note(slot, facts.time)])
+        return facts.moved(delta, history.messages, history.mean)
+
+    def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
+        """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""
+        slot = sender.slot
+        key = record_key(slot.user, slot.address, f"report:awl:{message}")
+        mark = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
+        earlier = store.teach(Lesson(when, mark=mark, revise=True, slot=slot, to_entry=True)).mark
+        if self._policy.min_count:
+            store.merge([orders.note(slot, when)])
+        return earlier

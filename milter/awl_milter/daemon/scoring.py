@@ -1,0 +1,211 @@
+"""The milter behind `serve`: judges each message, and writes the result into it."""
+
+from __future__ import annotations
+
+import threading
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import milter
+from awl.judge import Rules
+from awl.key import to_text
+from awl.message import Client, Headers, Message
+from awl.network import IPAddress, parse_ip
+from awl.policy import Policy
+from awl.reading.facts import Facts, read_facts
+from awl.stores.errors import StoreError
+from awl.verdict import Skip, Verdict
+from awl_milter.daemon.client import CHECK_MACRO
+from awl_milter.daemon.gate import Gate
+from awl_milter.daemon.logs import Log
+from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
+from awl_milter.daemon.session import CONTINUE, REJECT, Service, Session
+from awl_milter.dkim import make_verifier
+from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
+from awl_milter.headers.status import OWN_NAMES, Replacement, result_headers, status_lines
+from awl_milter.settings.declared import Actions, Config
+from awl_milter.text.strings import log_word, points
+
+if TYPE_CHECKING:
+    from awl_milter.dkim.verifier import Verifier
+
+_MOST_RECIPIENTS = 100  # what matters is only whether there is one, a few, or many
+
+
+class _Setup(NamedTuple):
+    """All that comes from one reading of the settings."""
+
+    config: Config
+    rules: Rules
+    verifier: Verifier | None
+    gate: Gate
+
+    def close(self) -> None:
+        self.gate.close(wait=1.0)
+        if self.verifier is not None:
+            self.verifier.close()
+
+
+class ScoringService(Service):
+    name = "awl-milter"
+
+    def __init__(self, config: Config, log: Log) -> None:
+        super().__init__(config, log)
+        self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
+        self.setup = self._set_up(config)
+
+    def _set_up(self, config: Config) -> _Setup:
+        verifier = make_verifier(config)
+        return _Setup(config, Rules(config.policy), verifier, Gate(config.store, self.log, self.metrics))
+
+    def session(self, context: Any) -> Session:
+        return ScoringSession(self, context)
+
+    def reload(self, config: Config) -> None:
+        old, self.setup = self.setup, self._set_up(config)
+        super().reload(config)
+        # A message that is being judged under the old settings gets its time.
+        closer = threading.Timer((old.config.dkim.timeout if old.verifier else 0) + 1, old.close)
+        closer.daemon = True
+        closer.start()
+
+    def close(self) -> None:
+        self.setup.close()
+
+    def surprise(self, queue_id: str, error: Exception) -> None:
+        self.metrics.surprise()
+        super().surprise(queue_id, error)
+
+
+class ScoringSession(Session):
+    service: ScoringService
+
+    def __init__(self, service: ScoringService, context: Any) -> None:
+        super().__init__(service, context)
+        self._address: IPAddress | None = None
+        self._verifying = service.setup.verifier is not None
+        self.begin()
+
+    def wishes(self) -> int:
+        # A signature can cover the exact white space after a header's colon.
+        return int(milter.P_HDR_LEADSPC) if self._verifying else super().wishes()
+
+    def connect(self, address: str | None) -> None:
+        self._address = parse_ip(address or "")
+
+    def begin(self) -> None:
+        self._headers = Headers(spare=self.service.config.policy.score.all_names)
+        self._copies = dict.fromkeys((*OWN_NAMES, *SPAM_NAMES), 0)
+        self._recipients: set[str] = set()
+        self._authenticated = bool(self.macro("{auth_authen}"))
+        self._raw = bytearray() if self._verifying else None
+        self._body_start = 0
+
+    def release(self) -> None:
+        self._raw = None
+
+    def recipient(self, address: bytes) -> None:
+        if len(self._recipients) < _MOST_RECIPIENTS:
+            self._recipients.add(to_text(address.strip(b"<> ")))
+
+    def header(self, name: str, value: bytes) -> None:
+        lower = name.rstrip().lower()
+        if lower in self._copies:
+            self._copies[lower] += 1
+        self._headers.add(lower, value.decode("utf-8", "surrogateescape"))
+        if self._raw is not None:
+            colon = b":" if self.protocol & milter.P_HDR_LEADSPC else b": "
+            self._raw += name.encode() + colon + value + b"\r\n"
+            if self._headers.too_large:
+                self._raw = None
+
+    def body(self, chunk: bytes) -> None:
+        if self._raw is None:
+            return
+        if not self._body_start:
+            if not self._headers.all("dkim-signature"):
+                self._raw = None
+                return
+            self._raw += b"\r\n"
+            self._body_start = len(self._raw)
+        self._raw += chunk
+        if len(self._raw) - self._body_start > self.service.config.dkim.max_size_mb * 1e6:
+            self._raw = None
+
+    def finish(self) -> int:
+        if self._headers.too_large and self.holds_as_flood(sum(self._copies[name] for name in OWN_NAMES)):
+            return CONTINUE
+        for name in OWN_NAMES:  # first, so that they go whatever happens next
+            if copies := self._copies[name]:
+                self.delete_headers(name, range(1, copies + 1))
+                self._copies[name] = 0
+        setup = self.service.setup
+        policy, actions = setup.config.policy, setup.config.actions
+        facts = self._facts(setup)
+        verdict = self._judge(facts, setup)
+
+        action = _action(verdict, actions)
+        if action == "reject":
+            self.context.setreply("550", "5.7.1", "Message refused as spam")
+        elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
+            edits = result_headers(verdict, policy)
+            if actions.rewrite_spam_headers:
+                edits += spam_headers(verdict, self._headers, facts.rspamd)
+            for edit in edits:
+                self._replace(edit)
+        if action == "quarantine":
+            self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
+
+        self.service.metrics.message(verdict, action)
+        self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))
+        return REJECT if action == "reject" else CONTINUE
+
+    def _facts(self, setup: _Setup) -> Facts:
+        signers: list[str] = []
+        if setup.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
+            self.body(b"")  # a message may have no body
+            signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
+        client = Client(self._address, self._authenticated)
+        return read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
+
+    def _judge(self, facts: Facts, setup: _Setup) -> Verdict:
+        if facts.needs_store:
+            return self._decide(facts, setup)
+        if self.macro(CHECK_MACRO):
+            try:
+                setup.gate.run(lambda store: store.probe())
+            except StoreError:
+                return Verdict(None, Skip.STORE_ERROR)
+        return facts.unchanged()
+
+    def _decide(self, facts: Facts, setup: _Setup) -> Verdict:
+        try:
+            return setup.gate.run(lambda store: setup.rules.decide(facts, store))
+        except Exception as error:
+            if not isinstance(error, StoreError):  # the gate has logged those
+                self.service.surprise(self.queue_id, error)
+            return facts.unchanged(Skip.STORE_ERROR)
+
+    def _replace(self, edit: Replacement) -> None:
+        name, value = edit
+        copies = self._copies[name.lower()]
+        self.delete_headers(name, range(1 if value is None else 2, copies + 1))
+        if value is not None and copies:
+            self.context.chgheader(name, 1, self.header_value(value))
+        elif value is not None:
+            self.context.addheader(name, self.header_value(value), -1)
+
+
+def _log_line(queue_id: str, verdict: Verdict, policy: Policy, action: str) -> str:
+    sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
+    figures = " ".join(word for line in status_lines(verdict, policy) for word in line if "=" in word)
+    return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'}"
+
+
+def _action(verdict: Verdict, actions: Actions) -> str:
+    """A skipped message always passes."""
+    if not verdict.skipped and verdict.adjusted is not None:
+        for action, above in (("reject", actions.reject_above), ("quarantine", actions.quarantine_above)):
+            if above is not None and round(verdict.adjusted, 3) > above:
+                return action
+    return ""

@@ -1,0 +1,87 @@
+"""A milter's life: listen, tell systemd, reload on HUP, and drain on TERM or INT."""
+
+from __future__ import annotations
+
+import os
+import signal
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import milter
+from awl.stores.errors import StoreError
+from awl_milter.daemon.libmilter import signals
+from awl_milter.daemon.libmilter.listener import listen
+from awl_milter.daemon.logs import Log
+from awl_milter.daemon.session import Service, register
+from awl_milter.errors import CommandError
+from awl_milter.settings.declared import Config, MilterOptions
+from awl_milter.settings.ini import load_config
+from awl_milter.settings.sockets import Endpoint
+
+_LIBMILTER_ENDED = 0
+
+
+def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint) -> NoReturn:
+    with signals.held_back():
+        events = signals.Events()
+        log = Log(config.milter)
+        service = make_service(config, log)
+        register(service, on_unix=bool(endpoint.path))
+        listen(endpoint, config.milter)
+    signals.start_libmilter(partial(_run_libmilter, events))
+    log.info(f"{service.name} is listening on {endpoint}")
+    _notify("READY=1")
+
+    while (arrived := events.wait()) == {signal.SIGHUP}:
+        with signals.held_back():
+            _reload(service, config.milter)
+
+    _notify("STOPPING=1")
+    if _LIBMILTER_ENDED in arrived:
+        log.warning("libmilter stopped listening; its reason is in the system log")
+    if unfinished := service.in_hand.drain(service.config.milter.stop_timeout):
+        log.warning(f"{unfinished} unfinished messages are left to the mail server's default action")
+    if endpoint.path:
+        with suppress(OSError):
+            os.unlink(endpoint.path)
+    service.close()
+    log.info("stopped")
+    log.close()
+    # libmilter's threads cannot be joined, and would call into an interpreter that is shutting down.
+    os._exit(1 if _LIBMILTER_ENDED in arrived else 0)
+
+
+def _run_libmilter(events: signals.Events) -> None:
+    with suppress(milter.error):
+        milter.main()
+    events.post(_LIBMILTER_ENDED)
+
+
+def _reload(service: Service, at_start: MilterOptions) -> None:
+    _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    try:
+        config = load_config(service.config.path)
+        service.reload(config)
+        service.log.configure(config.milter)
+    except Exception as error:
+        cause = error if isinstance(error, CommandError | StoreError) else repr(error)
+        service.log.warning(f"keeping the old settings: {cause}")
+    else:
+        new = config.milter
+        if replace(at_start, stop_timeout=new.stop_timeout, log=new.log, syslog_socket=new.syslog_socket) != new:
+            service.log.warning("a change to a socket or to metrics needs a restart")
+        service.log.info("reloaded the settings")
+    _notify("READY=1")
+
+
+def _notify(state: str) -> None:
+    """systemd's sd_notify(3)."""
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.settimeout(1)
+            systemd.sendto(state.encode(), "\0" + path[1:] if path[0] == "@" else path)

@@ -1,0 +1,109 @@
+"""Compares verdicts with what the admin knows the mail to be."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from awl.stores.errors import import_driver
+from awl.verdict import Verdict
+from awl_milter.errors import ConfigError
+from awl_milter.text.strings import plural, points, printable, read_text
+
+T = TypeVar("T")
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+def read_labels(path: str) -> list[bool]:
+    """True for spam. Blank lines and comments are passed over."""
+    try:
+        lines = read_text(path).split("\n")
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    labels = []
+    for number, line in enumerate(lines, 1):
+        if word := line.partition("#")[0].strip().strip('"').lower():
+            if word not in ("ham", "spam"):
+                raise ConfigError(f"{path}, line {number}: expected ham or spam, not {word[:40]!r}")
+            labels.append(word == "spam")
+    return labels
+
+
+def labelled(messages: Iterable[T], labels: list[bool], path: str) -> Iterator[tuple[T, bool]]:
+    count = 0
+    for count, message in enumerate(messages, 1):
+        if count > len(labels):
+            raise ConfigError(f"{path} has {len(labels)} labels, but there are more messages")
+        yield message, labels[count - 1]
+    if count < len(labels):
+        raise ConfigError(f"{path} has {len(labels)} labels, but there are {count} messages")
+
+
+class Evaluation:
+    def __init__(self, required: float, plot: str | None = None) -> None:
+        if plot is not None:  # found out now, not after a long run
+            import_driver("matplotlib", "plot")
+            if not plot.lower().endswith(_PLOT_FORMATS):
+                raise ConfigError(f"{plot}: a plot's name must end in {', '.join(_PLOT_FORMATS)}")
+            if not os.path.isdir(os.path.dirname(plot) or "."):
+                raise ConfigError(f"{plot}: there is no such folder")
+        self._required, self._plot = required, plot
+        self._outcomes: list[tuple[Verdict, bool]] = []
+        self._changed: list[str] = []
+        self._unscored = 0
+        self.reports = 0
+
+    def count(self, source: str, verdict: Verdict, spam: bool) -> bool:
+        """Returns whether the message would be misfiled. One that nobody judged is left out."""
+        if verdict.spam is None:
+            self._unscored += 1
+            return False
+        self._outcomes.append((verdict._replace(sender=None, influences=None), spam))
+        wrong = verdict.spam != spam
+        if verdict.was_spam != verdict.spam:
+            self._changed.append(
+                f"  {'now wrong' if wrong else 'now right'}  {'spam' if spam else 'ham ':4}"
+                f"{points(verdict.score or 0):>9} ->{points(verdict.adjusted or 0):>8}  "
+                + printable(f"{source}  {verdict.key}")
+            )
+        return wrong
+
+    @property
+    def _threshold(self) -> float | None:
+        """The one that all the scores were held against, if there is one."""
+        used = {verdict.required for verdict, _ in self._outcomes if verdict.score is not None} or {self._required}
+        return used.pop() if len(used) == 1 else None
+
+    def _scores(self, adjusted: bool) -> list[tuple[float, bool]]:
+        """Moved so that all have the same threshold. A verdict that stands is beyond any."""
+        common = self._required if (shared := self._threshold) is None else shared
+        scores = []
+        for verdict, spam in self._outcomes:
+            score = verdict.adjusted if adjusted else verdict.score
+            if score is None or verdict.standing is not None:
+                score = math.inf if verdict.standing else -math.inf
+            scores.append((score + (common - verdict.required), spam))
+        return scores
+
+    def summary(self) -> str:
+        lines = [f"{plural(len(self._changed), 'verdict')} changed{':' if self._changed else '.'}", *self._changed]
+        if self._unscored:
+            lines.append(f"Left out for want of a score: {plural(self._unscored, 'message')}.")
+        if self.reports:
+            lines.append(f"Reported: {plural(self.reports, 'wrong verdict')}.")
+        at = "each message's own threshold" if self._threshold is None else self._threshold
+        lines.append(f"Wrong verdicts at {at} on {plural(len(self._outcomes), 'message')}:")
+        for when in ("before", "after"):
+            wrong = [spam for v, spam in self._outcomes if (v.spam if when == "after" else v.was_spam) != spam]
+            kinds = f"{plural(wrong.count(False), 'false positive')}, {plural(wrong.count(True), 'false negative')}"
+            lines.append(f"  {when + ':':7} {len(wrong)} ({kinds})")
+        return "\n".join(lines)
+
+    def draw(self) -> None:
+        if self._plot is not None:
+            from awl_milter.saved.plot import draw
+
+            curves = {"scanner alone": self._scores(False), "adjusted": self._scores(True)}
+            draw(self._plot, curves, self._required if self._threshold is None else self._threshold)

@@ -1,0 +1,74 @@
+"""Gives a saved message what a milter would have had from the mail server."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator
+
+from awl.key import to_bytes
+from awl.message import MAX_HEADER_BYTES, Message
+from awl.reading.facts import Facts, read_facts
+from awl.reading.sender import parse_sender
+from awl.verdict import Skip
+from awl_milter.dkim import make_verifier
+from awl_milter.saved.files import Mail, MailReader
+from awl_milter.settings.declared import Config
+from awl_milter.text.terminal import warn
+
+
+def arrival_time(mail: Mail) -> float:
+    """From the top Received header, else the mbox's `From ` line, else Date; never in the future."""
+    from email.utils import mktime_tz, parsedate_tz  # slow to load, and only some runs need it
+
+    now = time.time()
+    headers = mail.headers
+    for text in (
+        headers.first("received").rpartition(";")[2],
+        mail.envelope[5:].partition(" ")[2],
+        headers.first("date"),
+    ):
+        try:
+            if (parsed := parsedate_tz(text[:100])) and (when := mktime_tz(parsed)) > 0:
+                return min(when, now)
+        except (ValueError, OverflowError, IndexError):
+            continue
+    return now
+
+
+def why_no_sender(facts: Facts) -> str:
+    if facts.skipped == Skip.WRAPPED:
+        return "it is SpamAssassin's report on a message; give the original"
+    return "its headers are too large" if facts.skipped == Skip.TOO_LARGE else "its From header holds no address"
+
+
+class SavedMail:
+    """Reads files into facts. Files that are not mail are named on standard error."""
+
+    def __init__(self, config: Config, *, timed: bool = False) -> None:
+        """With `timed`, a message's time is when it arrived, and not now."""
+        self._policy = config.policy
+        self._timed = timed
+        self._verifier = make_verifier(config)
+        raw_limit = config.dkim.max_size_mb * 1e6 + MAX_HEADER_BYTES if self._verifier else 0
+        self.score_names = config.policy.score.all_names
+        self._reader = MailReader(warn, self.score_names, raw_limit)
+
+    @property
+    def failures(self) -> int:
+        return self._reader.failures
+
+    def read(self, paths: Iterable[str]) -> Iterator[tuple[str, Facts]]:
+        """Each message's source and facts."""
+        for mail in self._reader.read(paths):
+            headers = mail.headers
+            signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
+            recipients = []
+            if self._policy.per_recipient:
+                to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
+                recipients = [to] if to else []
+            message = Message(headers, None, recipients, signers, arrival_time(mail) if self._timed else None)
+            yield mail.source, read_facts(message, self._policy)
+
+    def close(self) -> None:
+        if self._verifier is not None:
+            self._verifier.close()
