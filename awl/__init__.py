@@ -3,11 +3,11 @@
 The names below are the public interface; the submodules are internal.
 """
 
-from awl.addrlist import AddrEntry, DBBasedAddrList, PersistentAddrList, SQLBasedAddrList
+from awl.addrlist import DBBasedAddrList, SQLBasedAddrList
 from awl.judge import Judge
 from awl.message import Headers, Message
-from awl.policy import Policy
-from awl.reading.score import ScoreRules
+from awl.policy import Policy, ScoreRules
+from awl.stores.checker import AddrEntry, PersistentAddrList
 from awl.stores.errors import StoreError
 from awl.verdict import Verdict
 

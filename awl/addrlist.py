@@ -1,56 +1,19 @@
-"""SpamAssassin's address list interface, under its own names."""
+"""The built-in stores behind SpamAssassin's address list interface."""
 
 from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
 from typing import Any
 
 from awl.history import SITE, History, Slot
 from awl.key import NO_NETWORK, split_key
 from awl.stores import open_store
 from awl.stores.base import Store
+from awl.stores.checker import AddrEntry, PersistentAddrList
+from awl.stores.custom import CustomStore
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import StoreOptions, locate
-
-
-@dataclass
-class AddrEntry:
-    """The history under one key. `addr` is the key, `address|ip=base`."""
-
-    addr: str
-    count: int = 0
-    totscore: float = 0.0
-    exists_p: bool = False
-    signedby: str | None = None
-
-
-class PersistentAddrList:
-    """A factory of checkers, and the checker's interface.
-
-    A subclass with these five methods works as a store. Calls to it are serialised within one
-    process; between processes it must do its own locking, from `new_checker` to `finish`.
-    """
-
-    def new_checker(self) -> PersistentAddrList:
-        """A checker for one piece of work, which ends with `finish`."""
-        return self
-
-    def get_addr_entry(self, addr: str, signedby: str | None = None) -> AddrEntry:
-        """The entry under a key; one with a count of zero if there is none."""
-        raise NotImplementedError
-
-    def add_score(self, entry: AddrEntry, score: float) -> AddrEntry:
-        """Add one message to the entry, in the list and in `entry`."""
-        raise NotImplementedError
-
-    def remove_entry(self, entry: AddrEntry) -> None:
-        """Remove the entry. One with `ip=none` takes all of that address's entries with it."""
-        raise NotImplementedError
-
-    def finish(self) -> None:
-        """Release what the checker holds."""
 
 
 class _BuiltInAddrList(PersistentAddrList):
@@ -116,6 +79,4 @@ def store_of(addr_list: PersistentAddrList) -> Store:
     """The store behind a list. A subclass may have overridden methods, so it is called through them."""
     if isinstance(addr_list, _BuiltInAddrList) and type(addr_list) in (DBBasedAddrList, SQLBasedAddrList):
         return addr_list._store
-    from awl.stores.custom import CustomStore
-
     return CustomStore(addr_list)

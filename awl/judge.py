@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from awl.addrlist import PersistentAddrList, store_of
+from awl.addrlist import store_of
 from awl.message import Message
 from awl.models.mean import AwlModel
 from awl.models.reputation import ReputationModel
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, fingerprint, read_facts
 from awl.stores.base import Store
+from awl.stores.checker import PersistentAddrList
 from awl.verdict import Verdict
 
 

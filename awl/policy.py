@@ -2,12 +2,48 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from awl.history import SITE
 from awl.network import IPNetwork
-from awl.reading.score import ScoreRules
+
+VERDICT_NAMES = ("x-spam-status", "x-spam-flag", "x-spam", "x-rspamd-action", "x-rspamd-pre-result")
+"""The headers that give a scanner's verdict."""
+
+
+class _Auto(float):
+    """A number that also says that nobody chose it."""
+
+
+AUTO: float = _Auto(5.0)
+
+
+@dataclass(frozen=True)
+class ScoreRules:
+    """Where the score is, and how to read it. Unless `required` is given, the scanner's threshold counts."""
+
+    headers: tuple[str, ...] = ("X-Spam-Status", "X-Spam-Score", "X-Spamd-Result", "X-Rspamd-Score")
+    required: float = AUTO
+    limit: float = 60.0
+    pattern: re.Pattern[str] | None = None
+    scales: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """`headers` in lower case."""
+        return tuple(name.lower() for name in self.headers)
+
+    @cached_property
+    def all_names(self) -> frozenset[str]:
+        """Those, and the headers that give the scanner's verdict."""
+        return frozenset((*self.names, *VERDICT_NAMES))
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.required, _Auto)
 
 
 @dataclass(frozen=True)

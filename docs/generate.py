@@ -14,7 +14,7 @@ import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
 
 from awl import __version__
-from awl.reading.score import AUTO
+from awl.policy import AUTO
 from awl_milter.cli import cli
 from awl_milter.sa_awl import sa_awl
 from awl_milter.settings.declared import SECTIONS, Config, Setting

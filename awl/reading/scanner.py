@@ -11,11 +11,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from awl.message import Headers
+from awl.policy import VERDICT_NAMES
 
 SPAMASSASSIN_THRESHOLD, RSPAMD_THRESHOLD = 5.0, 6.0
-STATUS, FLAG = "x-spam-status", "x-spam-flag"
-_SPAM, _ACTION, _FORCED = "x-spam", "x-rspamd-action", "x-rspamd-pre-result"
-VERDICT_NAMES = (STATUS, FLAG, _SPAM, _ACTION, _FORCED)
+STATUS, FLAG, _SPAM, _ACTION, _FORCED = VERDICT_NAMES
 
 _WORDS = re.compile(
     r"\s*(?:(yes|spam|true|add header|rewrite subject|reject|quarantine|[\w-]+: true \[)"

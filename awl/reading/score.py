@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 from awl.message import Headers
+from awl.policy import ScoreRules
 from awl.reading import scanner
 from awl.verdict import Skip, is_spam
 
@@ -39,38 +38,6 @@ _NEXT_FIELD = re.compile(r" [a-z_]+=", re.ASCII)
 
 # Headers that are not in points. None: there is no known factor, so the site must give one.
 _KNOWN_SCALES: Mapping[str, float | None] = {"x-spam_score_int": 0.1, "x-vr-spamscore": None}
-
-
-class _Auto(float):
-    """A number that also says that nobody chose it."""
-
-
-AUTO: float = _Auto(scanner.SPAMASSASSIN_THRESHOLD)
-
-
-@dataclass(frozen=True)
-class ScoreRules:
-    """Where the score is, and how to read it. Unless `required` is given, the scanner's threshold counts."""
-
-    headers: tuple[str, ...] = ("X-Spam-Status", "X-Spam-Score", "X-Spamd-Result", "X-Rspamd-Score")
-    required: float = AUTO
-    limit: float = 60.0
-    pattern: re.Pattern[str] | None = None
-    scales: Mapping[str, float] = field(default_factory=dict)
-
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        """`headers` in lower case."""
-        return tuple(name.lower() for name in self.headers)
-
-    @cached_property
-    def all_names(self) -> frozenset[str]:
-        """Those, and the headers that give the scanner's verdict."""
-        return frozenset((*self.names, *scanner.VERDICT_NAMES))
-
-    @property
-    def is_auto(self) -> bool:
-        return isinstance(self.required, _Auto)
 
 
 class Score(NamedTuple):

@@ -1,13 +1,17 @@
-"""Opens a store from its settings. A driver is imported only when its store is opened."""
+"""Where history is kept: the contract in `base`, then a module or folder for each store.
+
+They import only the nouns. A driver is imported only when its store is opened.
+"""
 
 from __future__ import annotations
 
 import importlib
 
-from awl.stores import txrep
 from awl.stores.base import Store
+from awl.stores.custom import CustomStore, load_factory
 from awl.stores.errors import StoreError, import_driver
 from awl.stores.location import Location, StoreOptions, locate
+from awl.stores.txrep import holds_txrep
 
 _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
 
@@ -22,8 +26,6 @@ def check_options(options: StoreOptions) -> Location:
     elif location.kind == "file" and options.format == "berkeley":
         import_driver("berkeleydb", "berkeley")
     elif location.kind == "custom":
-        from awl.stores.custom import load_factory
-
         load_factory(location.database)
     return location
 
@@ -46,10 +48,6 @@ def open_store(options: StoreOptions, *, create: bool = False, or_txrep: bool = 
     return store
 
 
-def holds_txrep(store: Store) -> bool:
-    return txrep.is_txrep(store.sample(txrep.SAMPLE))
-
-
 def _open(options: StoreOptions, create: bool) -> Store:
     location = check_options(options)
     if location.kind == "file":
@@ -61,8 +59,6 @@ def _open(options: StoreOptions, create: bool) -> Store:
 
         return RedisStore(location, options)
     if location.kind == "custom":
-        from awl.stores.custom import CustomStore
-
         return CustomStore.from_factory(location.database)
     from awl.stores.sql.store import SqlStore
 

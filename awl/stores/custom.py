@@ -12,15 +12,13 @@ import importlib
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from awl.history import SITE, Entry, Record, RecordKey, Slot
 from awl.key import NO_NETWORK
+from awl.stores.checker import PersistentAddrList
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.table import Table, TableStore
-
-if TYPE_CHECKING:
-    from awl.addrlist import PersistentAddrList
 
 
 def load_factory(name: str) -> Callable[[], PersistentAddrList]:

@@ -6,18 +6,19 @@ message's network, deleting the rest. It also has entries for domains, IPs, HELO
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 from awl.history import MANUAL_SCORE, Entry, Slot
 from awl.key import NO_NETWORK, TXREP_MESSAGE
 from awl.network import parse_ip
+from awl.stores.base import Store
 
-SAMPLE = 400
 _OUTGOING = "WELCOMELIST_OUT", "WHITELIST_OUT"
 
 
-def is_txrep(sample: Sequence[Slot]) -> bool:
+def holds_txrep(store: Store) -> bool:
     """By its entries for messages and IPs: a fifth or more of TxRep's, and none that we would make."""
+    sample = store.sample(400)
     signs = sum(
         slot.base == NO_NETWORK and (slot.address.endswith(TXREP_MESSAGE) or parse_ip(slot.address) is not None)
         for slot in sample

@@ -39,17 +39,3 @@ class HashFile(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
-
-
-def hash_file_class(name: str) -> type[HashFile]:
-    if name == "gdbm":
-        from awl.stores.dbm.gdbm import GdbmFile
-
-        return GdbmFile
-    if name == "sdbm":
-        from awl.stores.dbm.sdbm import SdbmFile
-
-        return SdbmFile
-    from awl.stores.dbm.berkeley import BerkeleyFile
-
-    return BerkeleyFile

@@ -16,13 +16,14 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from importlib import import_module
 from itertools import islice
 
 from awl.history import SITE, Entry, Item, Record, RecordKey, Slot, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
-from awl.stores.dbm.formats import HashFile, hash_file_class
+from awl.stores.dbm.formats import HashFile
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
 from awl.stores.dbm.pairs import TOTAL, pack
@@ -31,6 +32,7 @@ from awl.stores.location import StoreOptions
 from awl.stores.table import Table, TableStore
 
 COMPANION = ".awl-milter"
+_CLASSES = {"berkeley": "BerkeleyFile", "gdbm": "GdbmFile", "sdbm": "SdbmFile"}
 _DATE = b"\0d"
 
 
@@ -128,7 +130,7 @@ class _SharedTable(Table):
 class SpamAssassinStore(TableStore):
     def __init__(self, path: str, format_name: str, options: StoreOptions) -> None:
         self.name = path
-        self._format = hash_file_class(format_name)
+        self._format: type[HashFile] = getattr(import_module(f"awl.stores.dbm.{format_name}"), _CLASSES[format_name])
         self._options = options
         self._data_file = path + self._format.suffixes[0]
         self._lock = FileLock(path, self._data_file, options.lock_method, options.file_mode)

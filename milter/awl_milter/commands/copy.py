@@ -8,7 +8,7 @@ from dataclasses import replace
 import click
 
 from awl.history import Entry, Item, record_key
-from awl.stores import holds_txrep, txrep
+from awl.stores import txrep
 from awl.stores.base import Store, chunks
 from awl.stores.location import StoreOptions, locate
 from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, options_for, sound
@@ -67,7 +67,7 @@ def copy(
         closing(open_for_command(origin, or_txrep=True)) as source,
         closing(open_for_command(goal, create=True)) as target,
     ):
-        from_txrep = holds_txrep(source)
+        from_txrep = txrep.holds_txrep(source)
         keep_signers = config.policy.distinguish_signed and target.holds_signers
         found = txrep.senders_history(source.entries, keep_signers) if from_txrep else sound(source.entries())
         if not (target.holds_signers or skip_signed or from_txrep) and any(

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from awl.key import to_text
-from awl.policy import Policy
-from awl.reading.score import ScoreRules
+from awl.policy import Policy, ScoreRules
 from awl.reading.signer import claims_id
 from awl_milter.daemon.session import CONTINUE, Service, Session
 from awl_milter.headers.rewriting import SPAM_NAMES

@@ -9,8 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from awl.policy import Policy
-from awl.reading.score import ScoreRules
+from awl.policy import Policy, ScoreRules
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import StoreOptions, locate
 from awl_milter.errors import ConfigError

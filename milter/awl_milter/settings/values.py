@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from awl.history import SITE
 from awl.network import IPNetwork, parse_ip
-from awl.reading.score import AUTO
+from awl.policy import AUTO
 from awl.reading.signer import as_domain
 from awl_milter.settings.sockets import Endpoint
 
