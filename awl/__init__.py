@@ -5,14 +5,15 @@ The names below are the public interface; the submodules are internal.
 
 from awl.addrlist import DBBasedAddrList, SQLBasedAddrList
 from awl.judge import Judge
-from awl.message import Headers, Message
+from awl.message import Client, Headers, Message
 from awl.policy import Policy, ScoreRules
 from awl.stores.checker import AddrEntry, PersistentAddrList
 from awl.stores.errors import StoreError
-from awl.verdict import Verdict
+from awl.verdict import Skip, Verdict
 
 __all__ = [
     "AddrEntry",
+    "Client",
     "DBBasedAddrList",
     "Headers",
     "Judge",
@@ -21,6 +22,7 @@ __all__ = [
     "Policy",
     "SQLBasedAddrList",
     "ScoreRules",
+    "Skip",
     "StoreError",
     "Verdict",
 ]

@@ -6,7 +6,7 @@ import math
 import os
 from typing import Any
 
-from awl.history import SITE, History, Slot
+from awl.history import SITE, EntrySlot, History
 from awl.key import NO_NETWORK, split_key
 from awl.stores import open_store
 from awl.stores.base import Store
@@ -51,9 +51,9 @@ class _BuiltInAddrList(PersistentAddrList):
         """Close the file or the connections. The list cannot be used afterwards."""
         self._store.close()
 
-    def _slots(self, addr: str, signedby: str | None) -> list[Slot]:
+    def _slots(self, addr: str, signedby: str | None) -> list[EntrySlot]:
         signers = sorted(set((signedby or "").lower().split())) or [""]
-        return [Slot(self._username, *split_key(addr), signer) for signer in signers]
+        return [EntrySlot(self._username, *split_key(addr), signer) for signer in signers]
 
 
 class DBBasedAddrList(_BuiltInAddrList):

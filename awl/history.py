@@ -22,7 +22,7 @@ SEEN_DAYS = 14
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
 
 
-class Slot(NamedTuple):
+class EntrySlot(NamedTuple):
     """Where an entry is: in whose list, and for which address, network and signer."""
 
     user: str
@@ -40,15 +40,15 @@ class Slot(NamedTuple):
         return f"signer={self.signer}" if self.signer else f"ip={self.base}"
 
     @property
-    def fallback(self) -> Slot | None:
+    def fallback(self) -> EntrySlot | None:
         """The `ip=none` entry that this one takes over when it has no history."""
         if self.base == LOCAL or (self.base == NO_NETWORK and not self.signer):
             return None
-        return Slot(self.user, self.address, NO_NETWORK)
+        return EntrySlot(self.user, self.address, NO_NETWORK)
 
 
 class Entry(NamedTuple):
-    slot: Slot
+    slot: EntrySlot
     messages: int
     total: float
     used: float | None = None
@@ -56,7 +56,7 @@ class Entry(NamedTuple):
     damage: str | None = None
 
     @classmethod
-    def checked(cls, slot: Slot, count: object, total: object, used: float | None = None) -> Entry:
+    def checked(cls, slot: EntrySlot, count: object, total: object, used: float | None = None) -> Entry:
         """An entry from a store's raw values, marked as damaged if they make no sense."""
         if count is None or total is None:
             return cls(slot, 0, 0.0, used, f"it has no {'count' if count is None else 'total'}")
@@ -129,30 +129,29 @@ class Record(NamedTuple):
 Item = Entry | Record
 
 
-class Lesson(NamedTuple):
-    """One transaction on records: read `adds`, `reads` and `slot`, then add `adds`.
+class Update(NamedTuple):
+    """One transaction: read all that it names, then write, unless its receipt is already there."""
 
-    If `mark` is already stored nothing is added. With `revise`, a stored mark with another total
-    is taken back first, and the lesson then counts. With `to_entry`, the mark's total is also
-    added to the entry at `slot`, as one message. A `score` is added to it as `Store.observe` does.
-    """
-
-    time: float
     half_life: float = math.inf
     adds: Sequence[Record] = ()
+    """Each is added to the record under its key."""
     reads: Sequence[RecordKey] = ()
-    mark: Record | None = None
-    revise: bool = False
-    slot: Slot | None = None
-    to_entry: bool = False
+    receipt: Record | None = None
+    """Stored as it is, so that the same update counts once."""
+    replaces: bool = False
+    """A stored receipt with another total is taken back out of `adds`, and this update counts."""
+    slot: EntrySlot | None = None
+    """The entry to read, and to add `score` to as `Store.observe` does."""
     score: float | None = None
+    receipt_is_score: bool = False
+    """The receipt's total is added to that entry, as one message."""
 
 
-class Recall(NamedTuple):
-    """What a lesson found, before it changed anything."""
+class Snapshot(NamedTuple):
+    """What an update found, before it changed anything."""
 
     records: Mapping[RecordKey, Record]
-    mark: Record | None
+    receipt: Record | None
     entries: Sequence[Entry]
 
 

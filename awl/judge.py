@@ -18,14 +18,14 @@ class Judge:
 
     def __init__(self, addr_list: PersistentAddrList, policy: Policy | None = None) -> None:
         self._store = store_of(addr_list)
-        self._rules = Rules(policy or Policy())
+        self._scorer = Scorer(policy or Policy())
 
     def judge(self, message: Message) -> Verdict:
         """Adjust the message's score and learn it. Raises StoreError if the list fails."""
-        return self._rules.decide(read_facts(message, self._rules.policy), self._store)
+        return self._scorer.decide(read_facts(message, self._scorer.policy), self._store)
 
 
-class Rules:
+class Scorer:
     """A policy with its model, for callers that decide when, and on which store, to apply it."""
 
     def __init__(self, policy: Policy, model: AwlModel | ReputationModel | None = None) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from enum import Enum
 from typing import NamedTuple
 
-from awl.history import Slot
+from awl.history import EntrySlot
 from awl.network import IPAddress
 
 
@@ -25,7 +25,7 @@ class Skip(str, Enum):
 class Sender(NamedTuple):
     """Who a message is from. `slot.signer` is set only where signers are distinguished."""
 
-    slot: Slot
+    slot: EntrySlot
     origin_ip: IPAddress | None = None
     signer: str = ""
 

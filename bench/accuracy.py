@@ -13,7 +13,7 @@ from pathlib import Path
 
 import click
 
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.models.reputation import ReputationModel, Tuning
 from awl.policy import Policy
 from awl.reading.facts import Facts
@@ -39,13 +39,13 @@ def _cases(mail: Path, labels: Path) -> list[_Case]:
     return list(zip(facts, read_labels(str(labels)), strict=True))
 
 
-def _scores(cases: Sequence[_Case], rules: Rules, reported: int | None) -> list[float]:
+def _scores(cases: Sequence[_Case], scorer: Scorer, reported: int | None) -> list[float]:
     """Wrong verdicts are reported on the even (0) or the odd (1) messages, or on none."""
     store, scores = OverlayStore(), []
     for number, (facts, spam) in enumerate(cases, 1):
-        scores.append(rules.decide(facts, store).adjusted or 0.0)
+        scores.append(scorer.decide(facts, store).adjusted or 0.0)
         if number % 2 == reported and facts.sender and is_spam(scores[-1], 5) != spam:
-            rules.report(facts, spam, store)
+            scorer.report(facts, spam, store)
     return scores
 
 
@@ -67,17 +67,17 @@ def accuracy(mail: Path, labels: Path, no_peers: bool) -> None:
         runs = (spamassassin(plugin, mail, given) for given in (None, labels))
         print(row(f"SpamAssassin {plugin}", *(_tally(cases, (line["adjusted"] for line in run)) for run in runs)))
     for model in ("awl", "reputation"):
-        rules = Rules(Policy(model=model))
-        print(row(f"model = {model}", *(_tally(cases, _scores(cases, rules, reported)) for reported in (None, 0))))
+        scorer = Scorer(Policy(model=model))
+        print(row(f"model = {model}", *(_tally(cases, _scores(cases, scorer, reported)) for reported in (None, 0))))
 
 
 def _mistakes(cases: Sequence[_Case], tuned: Tuning | None) -> Counter[tuple[int, int | None, bool]]:
     """By the sender's fold, the reports given, and whether it was spam. None is the scanner alone."""
     policy = Policy(model="reputation", factor=0.5 if tuned else 0)
-    rules = Rules(policy, ReputationModel(policy, tuned))
+    scorer = Scorer(policy, ReputationModel(policy, tuned))
     found: Counter[tuple[int, int | None, bool]] = Counter()
     for reported in (None, 0, 1):
-        for (facts, spam), score in zip(cases, _scores(cases, rules, reported), strict=True):
+        for (facts, spam), score in zip(cases, _scores(cases, scorer, reported), strict=True):
             if is_spam(score, 5) != spam:
                 address = facts.sender.slot.address if facts.sender else ""
                 found[zlib.crc32(ascii(address).encode()) % _FOLDS, reported, spam] += 1

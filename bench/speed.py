@@ -17,7 +17,7 @@ from typing import Any
 
 import click
 
-from awl.history import SITE, Entry, Slot
+from awl.history import SITE, Entry, EntrySlot
 from awl.key import network_base
 from awl.network import parse_ip
 from awl.stores.base import chunks
@@ -150,7 +150,7 @@ def replaying(mail: Path, peer: Path, folder: Path, stack: ExitStack) -> Iterato
 def entries(count: int) -> Iterator[Entry]:
     now = time.time()
     for address, ip in map(sender, range(count)):
-        yield Entry(Slot(SITE, address, network_base(parse_ip(ip))), 3, round(random.uniform(-5, 30), 3), now)
+        yield Entry(EntrySlot(SITE, address, network_base(parse_ip(ip))), 3, round(random.uniform(-5, 30), 3), now)
 
 
 def listing(folder: Path, stack: ExitStack) -> Iterator[Result]:
@@ -176,7 +176,7 @@ def large_list(folder: Path, stack: ExitStack) -> Iterator[Result]:
         with closing(LmdbStore(site.config.store.url)) as store:
             # In key order, which is far quicker to write.
             for numbers in chunks(sorted(range(count), key=lambda number: number * 2654435761 % 2**32), 50_000):
-                slots = (Slot(SITE, address, ip.rsplit(".", 2)[0]) for address, ip in map(sender, numbers))
+                slots = (EntrySlot(SITE, address, ip.rsplit(".", 2)[0]) for address, ip in map(sender, numbers))
                 with store.table(write=True) as table:
                     for slot in slots:
                         table.put(Entry(slot, 3, 12.345, 1.7e9))

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from awl import Headers, Message, Policy
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores import open_store
 from awl.stores.base import Store, chunks
@@ -26,10 +26,10 @@ _MESSAGES = 1000
 
 
 def _judging(store: Store, model: str) -> Callable[[], object]:
-    rules = Rules(Policy(model=model))
+    scorer = Scorer(Policy(model=model))
     mail = (Message(Headers(typical_headers(random.randrange(2 * _ENTRIES)))) for _ in range(_MESSAGES))
-    facts = iter([read_facts(message, rules.policy) for message in mail])
-    return lambda: rules.decide(next(facts), store)
+    facts = iter([read_facts(message, scorer.policy) for message in mail])
+    return lambda: scorer.decide(next(facts), store)
 
 
 def _file_bytes(path: Path) -> int:

@@ -4,7 +4,7 @@ unadjusted score to the sender's entry. A mean of zero is history like any other
 
 from __future__ import annotations
 
-from awl.history import MANUAL_SCORE, SEEN, History, Lesson, Record, record_key
+from awl.history import MANUAL_SCORE, SEEN, History, Record, Update, record_key
 from awl.models import orders
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, fingerprint
@@ -24,20 +24,20 @@ class AwlModel:
         sender, score, policy = facts.sender, facts.score, self._policy
         if facts.skipped or sender is None or score is None:
             return facts.unchanged()
-        slot, mark = sender.slot, None
+        slot, receipt = sender.slot, None
         if policy.count_once and (message := fingerprint(facts.headers)):
             key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
-            mark = Record(key, 1.0, score, facts.time)
-        recall = store.teach(Lesson(facts.time, reads=orders.keys(slot, policy), mark=mark, slot=slot, score=score))
-        history = History.of(recall.entries)
-        if recall.mark and history.messages:  # a copy is judged as the first was: without its own score
-            history = History(history.messages - 1, history.total - recall.mark.total)
-        history = orders.site_block(slot, policy, recall.records) or history
+            receipt = Record(key, 1.0, score, facts.time)
+        before = store.update(Update(reads=orders.keys(slot, policy), receipt=receipt, slot=slot, score=score))
+        history = History.of(before.entries)
+        if before.receipt and history.messages:  # a copy is judged as the first was: without its own score
+            history = History(history.messages - 1, history.total - before.receipt.total)
+        history = orders.site_block(slot, policy, before.records) or history
         delta = adjustment(score, history.mean, policy.factor)
-        if history.messages < policy.min_count and not orders.is_noted(slot, recall.records):
+        if history.messages < policy.min_count and not orders.is_noted(slot, before.records):
             if not orders.is_bare_order(history):
                 delta = 0.0
-            elif history == History.of(recall.entries):
+            elif history == History.of(before.entries):
                 store.merge([orders.note(slot, facts.time)])
         return facts.moved(delta, history.messages, history.mean)
 
@@ -45,8 +45,8 @@ class AwlModel:
         """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""
         slot = sender.slot
         key = record_key(slot.user, slot.address, f"report:awl:{message}")
-        mark = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
-        earlier = store.teach(Lesson(when, mark=mark, revise=True, slot=slot, to_entry=True)).mark
+        receipt = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
+        earlier = store.update(Update(receipt=receipt, replaces=True, slot=slot, receipt_is_score=True)).receipt
         if self._policy.min_count:
             store.merge([orders.note(slot, when)])
         return earlier

@@ -9,13 +9,13 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Mapping, Sequence
 
-from awl.history import MANUAL_SCORE, Entry, History, Record, RecordKey, Slot, record_key
+from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, record_key
 from awl.key import LOCAL
 from awl.policy import Policy
 from awl.stores.base import Store
 
 
-def keys(slot: Slot, policy: Policy) -> list[RecordKey]:
+def keys(slot: EntrySlot, policy: Policy) -> list[RecordKey]:
     """The records that bear on a message. With the default settings there are none."""
     wanted = [_ordered_key(slot)] if policy.min_count else []
     if slot.user != policy.username and slot.base != LOCAL:
@@ -23,7 +23,7 @@ def keys(slot: Slot, policy: Policy) -> list[RecordKey]:
     return wanted
 
 
-def site_block(slot: Slot, policy: Policy, records: Mapping[RecordKey, Record]) -> History | None:
+def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Record]) -> History | None:
     """The history that takes the place of a recipient's own while the site blocks the sender."""
     if slot.user == policy.username or not records:
         return None
@@ -36,18 +36,18 @@ def is_bare_order(history: History) -> bool:
     return abs(history.mean or 0) >= MANUAL_SCORE
 
 
-def is_noted(slot: Slot, records: Mapping[RecordKey, Record]) -> bool:
+def is_noted(slot: EntrySlot, records: Mapping[RecordKey, Record]) -> bool:
     note = records.get(_ordered_key(slot))
     return note is not None and note.weight > 0
 
 
-def note(slot: Slot, when: float) -> Record:
+def note(slot: EntrySlot, when: float) -> Record:
     """Lets the order outlast `min_count` once other scores have joined it."""
     return Record(_ordered_key(slot), 1.0, 0.0, when)
 
 
 def give(
-    store: Store, policy: Policy, users: Iterable[str], address: str, score: float | None, places: Sequence[Slot]
+    store: Store, policy: Policy, users: Iterable[str], address: str, score: float | None, places: Sequence[EntrySlot]
 ) -> int:
     """Put one score at each place, or none, instead of all of an address's history. Returns how much went.
 
@@ -65,7 +65,7 @@ def give(
     return gone
 
 
-def _ordered_key(slot: Slot) -> RecordKey:
+def _ordered_key(slot: EntrySlot) -> RecordKey:
     return record_key(slot.user, slot.address, f"ordered:{slot.place}")
 
 

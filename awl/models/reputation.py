@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, Lesson, Recall, Record, RecordKey, Slot, fade, record_key
+from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, EntrySlot, Record, RecordKey, Snapshot, Update, fade, record_key
 from awl.key import LOCAL, NO_NETWORK, network_base
 from awl.models import orders
 from awl.network import parse_ip
@@ -107,35 +107,35 @@ class ReputationModel:
             return facts.unchanged()
         slot = sender.slot
         adds = list(self._written_to(facts, sender))
-        mark = None
+        receipt = None
         if seen := fingerprint(facts.headers):
             learned = 0.0 if facts.skipped or score is None else self._clip(score)
             place = digest(str(sender.origin_ip), sender.signer, str(facts.skipped))[:8]
-            mark = Record(record_key(slot.user, slot.address, SEEN + seen), 1.0, learned, now, place)
+            receipt = Record(record_key(slot.user, slot.address, SEEN + seen), 1.0, learned, now, place)
         if facts.skipped or score is None:
             if adds:
-                store.teach(Lesson(now, self._half_life, adds, mark=mark))
+                store.update(Update(self._half_life, adds, receipt=receipt))
             return facts.unchanged()
 
         keys = identities(sender)
         adds += _lessons(sender, keys, 1.0, self._clip(score), now)
         proofs = list(self._proofs(facts, sender))
-        recall = store.teach(
-            Lesson(now, self._half_life, adds, proofs + orders.keys(slot, self._policy), mark, slot=slot)
+        before = store.update(
+            Update(self._half_life, adds, proofs + orders.keys(slot, self._policy), receipt, slot=slot)
         )
 
         # A retry is judged as the first try was: without its own score in the history.
-        again = recall.mark if mark and recall.mark and recall.mark.note in (mark.note, "") else None
-        standings = [self._standing(name, recall.records.get(key), now, again) for name, key in keys.items()]
-        if block := orders.site_block(slot, self._policy, recall.records):
-            standings[0], recall = Standing("address", 0.0, 0.0), recall._replace(entries=[Entry(slot, *block)])
-        standings[0] = own = self._with_awl_history(standings[0], recall, sender, now)
-        contacts = [self._standing("correspondent", recall.records.get(key), now) for key in proofs]
+        again = before.receipt if receipt and before.receipt and before.receipt.note in (receipt.note, "") else None
+        standings = [self._standing(name, before.records.get(key), now, again) for name, key in keys.items()]
+        if block := orders.site_block(slot, self._policy, before.records):
+            standings[0], before = Standing("address", 0.0, 0.0), before._replace(entries=[Entry(slot, *block)])
+        standings[0] = own = self._with_awl_history(standings[0], before, sender, now)
+        contacts = [self._standing("correspondent", before.records.get(key), now) for key in proofs]
         if contacts:
             standings.insert(0, max(contacts, key=lambda standing: standing.weight))
 
         influences = blend(score, standings, self._policy.factor, self._tuning)
-        ordered = any(abs(entry.total / entry.messages) >= _MANUAL_MEAN for entry in recall.entries)
+        ordered = any(abs(entry.total / entry.messages) >= _MANUAL_MEAN for entry in before.entries)
         if round(own.weight) < self._policy.min_count and not ordered:
             influences = tuple(influence._replace(delta=0.0) for influence in influences)
         mean = own.total / own.weight if own.weight >= 1e-3 else None
@@ -148,8 +148,8 @@ class ReputationModel:
         total = weight * self._reported_score(spam)
         adds = _lessons(sender, identities(sender), weight, total, when)
         key = record_key(sender.slot.user, sender.slot.address, f"report:reputation:{message}")
-        mark = Record(key, weight, total, when)
-        return store.teach(Lesson(when, self._half_life, adds, mark=mark, revise=True)).mark
+        receipt = Record(key, weight, total, when)
+        return store.update(Update(self._half_life, adds, receipt=receipt, replaces=True)).receipt
 
     def _clip(self, score: float) -> float:
         required = self._policy.score.required
@@ -166,9 +166,9 @@ class ReputationModel:
         kept = fade(now - record.time, self._half_life)
         return Standing(name, record.weight * kept, record.total * kept)
 
-    def _with_awl_history(self, own: Standing, recall: Recall, sender: Sender, now: float) -> Standing:
+    def _with_awl_history(self, own: Standing, before: Snapshot, sender: Sender, now: float) -> Standing:
         weight, total = own.weight, own.total
-        for entry in recall.entries:
+        for entry in before.entries:
             mean = entry.total / entry.messages
             if abs(mean) >= _MANUAL_MEAN:
                 more, mean = self._tuning.report_weight, self._reported_score(mean > 0)
@@ -217,7 +217,7 @@ def known_senders(store: Store, user: str, address: str, policy: Policy) -> Iter
             ip = parse_ip(record.note)
             signer = name if kind == "signer" else ""
             base = network_base(ip, policy.ipv4_mask_len, policy.ipv6_mask_len) if signer else name
-            yield Sender(Slot(user, address, base, signer if policy.distinguish_signed else ""), ip, signer)
+            yield Sender(EntrySlot(user, address, base, signer if policy.distinguish_signed else ""), ip, signer)
 
 
 def _is_own_history(entry: Entry, sender: Sender) -> bool:

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from awl.history import Slot, fit
+from awl.history import EntrySlot, fit
 from awl.key import LOCAL, TXREP_MESSAGE, fold_address, to_bytes
 from awl.message import Headers, Message
 from awl.network import IPAddress
@@ -77,7 +77,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     if policy.uses_signers and origin.base != LOCAL:
         reported = passing_signers(headers, policy.authserv_ids)
         signer = choose_signer(chain(message.verified_signers, reported), address)
-    slot = Slot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
+    slot = EntrySlot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
     written_to = _correspondents(message, policy) if origin.logged_in else ()
     return facts(skipped, sender, origin.address, correspondents=written_to, own=origin.own)

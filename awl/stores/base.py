@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.history import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot
+from awl.history import Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ class Store(ABC):
     holds_dates = True
 
     @abstractmethod
-    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
         """Add a score, and return the history from before it.
 
         With `move`, a slot without history first takes over its fallback's, and all other entries
@@ -35,11 +35,11 @@ class Store(ABC):
         """
 
     @abstractmethod
-    def teach(self, lesson: Lesson) -> Recall:
-        """Carry out a lesson. Its slot is read with its fallback, which stays where it is."""
+    def update(self, update: Update) -> Snapshot:
+        """Carry out an update. Its slot is read with its fallback, which stays where it is."""
 
     @abstractmethod
-    def find(self, slot: Slot) -> list[Entry]:
+    def find(self, slot: EntrySlot) -> list[Entry]:
         """The sound entry at an unsigned slot, or a signer's entries on all networks."""
 
     @abstractmethod
@@ -79,7 +79,7 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def sample(self, size: int) -> list[Slot]:
+    def sample(self, size: int) -> list[EntrySlot]:
         """A few of the entries' slots, from a store that another program may have filled."""
         return []
 

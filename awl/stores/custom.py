@@ -14,7 +14,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from awl.history import SITE, Entry, Record, RecordKey, Slot
+from awl.history import SITE, Entry, EntrySlot, Record, RecordKey
 from awl.key import NO_NETWORK
 from awl.stores.checker import PersistentAddrList
 from awl.stores.errors import StoreError, StoreSettingError
@@ -34,19 +34,19 @@ class _CheckerTable(Table):
     def __init__(self, checker: PersistentAddrList) -> None:
         self._checker = checker
 
-    def _fetch(self, slot: Slot) -> Any:
+    def _fetch(self, slot: EntrySlot) -> Any:
         key = slot.key if slot.user == SITE else f"{slot.user}/{slot.key}"
         return self._checker.get_addr_entry(key, slot.signer or None)
 
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         found = self._fetch(slot)
         return Entry.checked(slot, found.count, found.totscore) if found.count else None
 
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         entry = self.get(slot)
         return [entry] if entry else []
 
-    def add(self, slot: Slot, old: Entry | None, messages: int, total: float) -> None:
+    def add(self, slot: EntrySlot, old: Entry | None, messages: int, total: float) -> None:
         if messages == 1 and not (old and old.damage):
             self._checker.add_score(self._fetch(slot), total)
         else:
@@ -58,11 +58,11 @@ class _CheckerTable(Table):
         for _ in range(entry.messages):
             self._checker.add_score(self._fetch(entry.slot), entry.total / entry.messages)
 
-    def delete(self, slot: Slot) -> None:
+    def delete(self, slot: EntrySlot) -> None:
         self._checker.remove_entry(self._fetch(slot))
 
     def delete_address(self, user: str, address: str) -> int:
-        self.delete(Slot(user, address, NO_NETWORK))
+        self.delete(EntrySlot(user, address, NO_NETWORK))
         return 1
 
     def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
@@ -84,13 +84,13 @@ class _CheckerTable(Table):
             self.delete(slot)
 
     def delete_owner(self, user: str, owner: str) -> int:
-        self.delete(Slot(user, owner, NO_NETWORK))
+        self.delete(EntrySlot(user, owner, NO_NETWORK))
         return 0
 
 
-def _record_slots(key: RecordKey) -> list[Slot]:
+def _record_slots(key: RecordKey) -> list[EntrySlot]:
     name = hashlib.sha256(key.name.encode()).hexdigest()[:24]
-    return [Slot(key.user, key.owner, f"record:{name}:{part}") for part in ("weight", "total", "time")]
+    return [EntrySlot(key.user, key.owner, f"record:{name}:{part}") for part in ("weight", "total", "time")]
 
 
 class CustomStore(TableStore):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from awl.history import Entry, Record, RecordKey, Slot
+from awl.history import Entry, EntrySlot, Record, RecordKey
 from awl.stores.base import Store
 from awl.stores.table import Table, TableStore
 
@@ -17,18 +17,18 @@ class _Changes(Table):
 
     def __init__(self, base: Store | None) -> None:
         self._base = base
-        self.entries: dict[_Owner, dict[Slot, Entry | None]] = {}
+        self.entries: dict[_Owner, dict[EntrySlot, Entry | None]] = {}
         self.records: dict[RecordKey, Record | None] = {}
         self._cleared: set[_Owner] = set()
         self._cleared_records: set[_Owner] = set()
 
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         changed = self.entries.get(slot[:2], {})
         if slot in changed:
             return changed[slot]
         return next((entry for entry in self._below(slot) if entry.slot.base == slot.base), None)
 
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         found: dict[str, Entry | None] = {entry.slot.base: entry for entry in self._below(slot)}
         for place, entry in self.entries.get(slot[:2], {}).items():
             if place.signer == slot.signer:
@@ -38,7 +38,7 @@ class _Changes(Table):
     def put(self, entry: Entry) -> None:
         self.entries.setdefault(entry.slot[:2], {})[entry.slot] = entry
 
-    def delete(self, slot: Slot) -> None:
+    def delete(self, slot: EntrySlot) -> None:
         self.entries.setdefault(slot[:2], {})[slot] = None
 
     def delete_address(self, user: str, address: str) -> int:
@@ -66,7 +66,7 @@ class _Changes(Table):
             del self.records[key]
         return len(keys)
 
-    def _below(self, slot: Slot) -> list[Entry]:
+    def _below(self, slot: EntrySlot) -> list[Entry]:
         return [] if self._base is None or slot[:2] in self._cleared else self._base.find(slot)
 
 

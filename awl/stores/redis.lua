@@ -92,44 +92,44 @@ local operations = {}
 -- KEYS: the hash.
 function operations.observe(field, score, may_move) return add_score(KEYS[1], field, score, may_move == '1') end
 
--- See Lesson in history.py. The lesson's `key`, `index` and `hash` are places in KEYS.
-function operations.teach(json)
-  local lesson = cjson.decode(json)
+-- See Update in history.py. The update's `key`, `index` and `hash` are places in KEYS.
+function operations.update(json)
+  local update = cjson.decode(json)
   local values, found = {}, {}
-  for i = 1, lesson.records do values[i] = redis.call('GET', KEYS[i]) end
-  if lesson.hash then
-    found = matching(KEYS[lesson.hash], lesson.field)
-    if lesson.fallback and history(found) == 0 then found = matching(KEYS[lesson.hash], NO_NETWORK) end
+  for i = 1, update.records do values[i] = redis.call('GET', KEYS[i]) end
+  if update.hash then
+    found = matching(KEYS[update.hash], update.field)
+    if update.fallback and history(found) == 0 then found = matching(KEYS[update.hash], NO_NETWORK) end
   end
 
-  local mark = lesson.mark
-  local earlier = lesson.earlier or (mark and values[mark.key])
+  local receipt = update.receipt
+  local earlier = update.earlier or (receipt and values[receipt.key])
   local old_weight, old_total, old_time = figures(earlier)
-  local _, mark_total = figures(mark and mark.value)
-  if mark and earlier and (not lesson.revise or old_total == mark_total) then return { values, found } end
+  local _, receipt_total = figures(receipt and receipt.value)
+  if receipt and earlier and (not update.replaces or old_total == receipt_total) then return { values, found } end
 
-  for _, add in ipairs(lesson.adds) do
+  for _, add in ipairs(update.adds) do
     local weight, total, time = figures(add.value)
     local w, s, t = figures(values[add.key])
     if w and earlier then
-      local rest = { plus(w, s, t, -old_weight, -old_total, old_time, lesson.half_life) }
+      local rest = { plus(w, s, t, -old_weight, -old_total, old_time, update.half_life) }
       if rest[1] > -1e-6 then w, s, t = unpack(rest) end
     end
-    if w then weight, total, time = plus(w, s, t, weight, total, time, lesson.half_life) end
+    if w then weight, total, time = plus(w, s, t, weight, total, time, update.half_life) end
     local note = string.match(add.value, '%S*$')
     local value = table.concat({ number(weight), number(total), number(time), note }, ' ')
     put_record(KEYS[add.key], add.index and KEYS[add.index], value, ttl)
   end
-  if mark then put_record(KEYS[mark.key], mark.index and KEYS[mark.index], mark.value, mark.ttl) end
+  if receipt then put_record(KEYS[receipt.key], receipt.index and KEYS[receipt.index], receipt.value, receipt.ttl) end
 
-  if lesson.score then add_score(KEYS[lesson.hash], lesson.field, lesson.score, lesson.fallback) end
-  if lesson.to_entry then
-    local key = KEYS[lesson.hash]
-    local count, total = entry(redis.call('HGET', key, lesson.field))
+  if update.score then add_score(KEYS[update.hash], update.field, update.score, update.fallback) end
+  if update.receipt_is_score then
+    local key = KEYS[update.hash]
+    local count, total = entry(redis.call('HGET', key, update.field))
     if earlier and count > 0 then
-      put_entry(key, lesson.field, count, total + mark_total - old_total)
+      put_entry(key, update.field, count, total + receipt_total - old_total)
     else
-      put_entry(key, lesson.field, count + 1, total + mark_total)
+      put_entry(key, update.field, count + 1, total + receipt_total)
     end
   end
   return { values, found }

@@ -2,7 +2,7 @@
 
 A key is `TABLE:1:{TAG}KIND`, then its user, owner and name, each after a NUL. The 1 is the format.
 The tag comes from the address or other owner, so that all of a sender's keys share a hash slot.
-A lesson spans a sender and their neighbours; in a cluster it is one atomic call for each owner.
+An update spans a sender and their neighbours; in a cluster it is one atomic call for each owner.
 """
 
 from __future__ import annotations
@@ -28,13 +28,13 @@ from awl.history import (
     SEEN,
     SEEN_DAYS,
     Entry,
+    EntrySlot,
     History,
     Item,
-    Lesson,
-    Recall,
     Record,
     RecordKey,
-    Slot,
+    Snapshot,
+    Update,
     record_key,
 )
 from awl.key import to_bytes, to_text
@@ -69,7 +69,7 @@ def _connect(location: Location, options: StoreOptions) -> Any:
     return RedisCluster(startup_nodes=nodes, require_full_coverage=False, dynamic_startup_nodes=False, **settings)
 
 
-def _field(slot: Slot) -> bytes:
+def _field(slot: EntrySlot) -> bytes:
     return to_bytes(f"{slot.base}|{slot.signer}")
 
 
@@ -81,7 +81,7 @@ def _unpack(user: str, address: str, field: bytes, value: bytes) -> Entry:
     base, _, signer = to_text(field).rpartition("|")
     count, total, used = (*value.split(), None, None, None)[:3]
     when = float(used) if used and used.isdigit() else None
-    return Entry.checked(Slot(user, address, base, signer), count, total, when or None)
+    return Entry.checked(EntrySlot(user, address, base, signer), count, total, when or None)
 
 
 class RedisStore(Store):
@@ -148,35 +148,35 @@ class RedisStore(Store):
             self._client.script_load(_SCRIPT)
         return self._pipeline([("EVALSHA", _SHA, *command) for command in commands])
 
-    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
         may_move = int(move and slot.fallback is not None)
         count, total = self._call("observe", [self._key("e", *slot[:2])], _field(slot), repr(score), may_move)
         return History(count, float(total))
 
-    def teach(self, lesson: Lesson) -> Recall:
+    def update(self, update: Update) -> Snapshot:
         if not self._is_cluster:
-            return self._teach(lesson, None)
-        # The sender's own slot goes first: its mark decides whether the rest count.
-        mark = lesson.mark
-        home = mark.key.owner if mark else record_key("", lesson.slot.address if lesson.slot else "", "").owner
-        owners = dict.fromkeys([home, *(add.key.owner for add in lesson.adds), *(key.owner for key in lesson.reads)])
+            return self._update(update, None)
+        # The sender's own slot goes first: its receipt decides whether the rest count.
+        receipt = update.receipt
+        home = receipt.key.owner if receipt else record_key("", update.slot.address if update.slot else "", "").owner
+        owners = dict.fromkeys([home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
         records: dict[RecordKey, Record] = {}
-        first: Recall | None = None
+        first: Snapshot | None = None
         for owner in filter(None, owners):
-            adds = [add for add in lesson.adds if add.key.owner == owner]
-            part = lesson._replace(adds=adds, reads=[key for key in lesson.reads if key.owner == owner])
+            adds = [add for add in update.adds if add.key.owner == owner]
+            part = update._replace(adds=adds, reads=[key for key in update.reads if key.owner == owner])
             if first is not None:
-                part = part._replace(mark=None, slot=None, to_entry=False, score=None)
-                if mark and first.mark and (not lesson.revise or first.mark.total == mark.total):
+                part = part._replace(receipt=None, slot=None, receipt_is_score=False, score=None)
+                if receipt and first.receipt and (not update.replaces or first.receipt.total == receipt.total):
                     part = part._replace(adds=(), reads=[*part.reads, *(add.key for add in adds)])
-            recall = self._teach(part, first.mark if first else None)
-            first = first or recall
-            records.update(recall.records)
-        return first._replace(records=records) if first else Recall({}, None, [])
+            before = self._update(part, first.receipt if first else None)
+            first = first or before
+            records.update(before.records)
+        return first._replace(records=records) if first else Snapshot({}, None, [])
 
-    def _teach(self, lesson: Lesson, earlier: Record | None) -> Recall:
-        mark, slot = lesson.mark, lesson.slot
-        wanted = list(dict.fromkeys([*(r.key for r in (*lesson.adds, *([mark] if mark else []))), *lesson.reads]))
+    def _update(self, update: Update, earlier: Record | None) -> Snapshot:
+        receipt, slot = update.receipt, update.slot
+        wanted = list(dict.fromkeys([*(r.key for r in (*update.adds, *([receipt] if receipt else []))), *update.reads]))
         places = {self._key("r", *key): place for place, key in enumerate(wanted, 1)}
 
         def place(key: bytes) -> int:
@@ -188,26 +188,26 @@ class RedisStore(Store):
 
         plan: dict[str, Any] = {
             "records": len(wanted),
-            "adds": [write(add) for add in lesson.adds],
-            "half_life": min(lesson.half_life, 1e300),
-            "revise": lesson.revise,
-            "to_entry": lesson.to_entry,
+            "adds": [write(add) for add in update.adds],
+            "half_life": min(update.half_life, 1e300),
+            "replaces": update.replaces,
+            "receipt_is_score": update.receipt_is_score,
         }
-        if mark:
-            plan["mark"] = write(mark)
-        if lesson.score is not None:
-            plan["score"] = repr(lesson.score)
+        if receipt:
+            plan["receipt"] = write(receipt)
+        if update.score is not None:
+            plan["score"] = repr(update.score)
         if earlier:
             plan["earlier"] = earlier.pack().decode()
         if slot:
             plan["hash"] = place(self._key("e", *slot[:2]))
             plan |= {"field": _field(slot).decode(), "fallback": slot.fallback is not None}
-        values, found = self._call("teach", list(places), json.dumps(plan))
+        values, found = self._call("update", list(places), json.dumps(plan))
         records = {key: Record.unpack(key, value) for key, value in zip(wanted, values, strict=True) if value}
         entries = [_unpack(*slot[:2], *pair) for pair in zip(found[::2], found[1::2], strict=True)] if slot else []
-        return Recall(records, records.get(mark.key) if mark else None, [e for e in entries if not e.damage])
+        return Snapshot(records, records.get(receipt.key) if receipt else None, [e for e in entries if not e.damage])
 
-    def find(self, slot: Slot) -> list[Entry]:
+    def find(self, slot: EntrySlot) -> list[Entry]:
         return [
             entry
             for entry in self.entries(slot[:2])

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from awl.history import Entry, History, Item, Lesson, Recall, Record, RecordKey, Slot, record_key
+from awl.history import Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update, record_key
 from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
 
@@ -16,18 +16,18 @@ class Table(ABC):
     """A store's content during one transaction."""
 
     @abstractmethod
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         """The entry at exactly this slot, damaged or not."""
 
     @abstractmethod
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         """The entries of the slot's address and signer, on all networks."""
 
     @abstractmethod
     def put(self, entry: Entry) -> None: ...
 
     @abstractmethod
-    def delete(self, slot: Slot) -> None: ...
+    def delete(self, slot: EntrySlot) -> None: ...
 
     @abstractmethod
     def delete_address(self, user: str, address: str) -> int: ...
@@ -44,7 +44,7 @@ class Table(ABC):
     @abstractmethod
     def delete_owner(self, user: str, owner: str) -> int: ...
 
-    def add(self, slot: Slot, old: Entry | None, messages: int, total: float) -> None:
+    def add(self, slot: EntrySlot, old: Entry | None, messages: int, total: float) -> None:
         """Add to the entry at the slot, which was `old` when this transaction read it."""
         if old is not None:
             messages, total = messages + old.messages, total + old.total
@@ -72,7 +72,7 @@ class Table(ABC):
             there = self.get_records([record.key for record in records])
             self.put_records([new for new in records if there.get(new.key, new).time <= new.time])
 
-    def matching(self, slot: Slot) -> list[Entry]:
+    def matching(self, slot: EntrySlot) -> list[Entry]:
         if slot.signer:
             return self.signed(slot)
         entry = self.get(slot)
@@ -89,7 +89,7 @@ class TableStore(Store):
         `records` says that it may store records.
         """
 
-    def observe(self, slot: Slot, score: float, *, move: bool = True) -> History:
+    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
         slot = self._held(slot)
         with self._transaction(True, [slot[:2]]) as table:
             found = table.matching(slot)
@@ -97,39 +97,39 @@ class TableStore(Store):
             _add_score(table, slot, score, found, moved)
             return History.of(moved or found)
 
-    def teach(self, lesson: Lesson) -> Recall:
-        mark, slot = lesson.mark, lesson.slot and self._held(lesson.slot)
-        written = [record.key for record in (*lesson.adds, *([mark] if mark else []))]
-        owners = {key[:2] for key in written} | ({slot[:2]} if slot and lesson.score is not None else set())
+    def update(self, update: Update) -> Snapshot:
+        receipt, slot = update.receipt, update.slot and self._held(update.slot)
+        written = [record.key for record in (*update.adds, *([receipt] if receipt else []))]
+        owners = {key[:2] for key in written} | ({slot[:2]} if slot and update.score is not None else set())
         with self._transaction(True, owners, records=bool(written)) as table:
-            records = table.get_records([*written, *lesson.reads])
-            earlier = records.get(mark.key) if mark else None
+            records = table.get_records([*written, *update.reads])
+            earlier = records.get(receipt.key) if receipt else None
             found = table.matching(slot) if slot else []
             moved = _fallback(table, slot) if slot and not _sound(found) else []
-            recall = Recall(records, earlier, _sound(found) or moved)
-            if mark and earlier and (not lesson.revise or earlier.total == mark.total):
-                return recall
+            before = Snapshot(records, earlier, _sound(found) or moved)
+            if receipt and earlier and (not update.replaces or earlier.total == receipt.total):
+                return before
 
-            changed = [mark] if mark else []
-            for add in lesson.adds:
+            changed = [receipt] if receipt else []
+            for add in update.adds:
                 old = records.get(add.key)
                 if old and earlier:
-                    old = old.without(earlier, lesson.half_life)
-                changed.append(old.plus(add, lesson.half_life) if old else add)
+                    old = old.without(earlier, update.half_life)
+                changed.append(old.plus(add, update.half_life) if old else add)
             if changed:
                 table.put_records(changed)
 
-            if slot and lesson.score is not None:
-                _add_score(table, slot, lesson.score, found, moved)
-            if lesson.to_entry and slot and mark:
+            if slot and update.score is not None:
+                _add_score(table, slot, update.score, found, moved)
+            if update.receipt_is_score and slot and receipt:
                 entry = _at(slot, found)
                 if earlier and entry and not entry.damage:
-                    table.add(slot, entry, 0, mark.total - earlier.total)
+                    table.add(slot, entry, 0, receipt.total - earlier.total)
                 else:
-                    table.add(slot, entry, 1, mark.total)
-            return recall
+                    table.add(slot, entry, 1, receipt.total)
+            return before
 
-    def find(self, slot: Slot) -> list[Entry]:
+    def find(self, slot: EntrySlot) -> list[Entry]:
         with self._transaction(False) as table:
             return _sound(table.matching(self._held(slot)))
 
@@ -155,19 +155,19 @@ class TableStore(Store):
 
     def probe(self) -> None:
         with self._transaction(True) as table:
-            table.get(Slot("", "probe", NO_NETWORK))
+            table.get(EntrySlot("", "probe", NO_NETWORK))
 
-    def _held(self, slot: Slot) -> Slot:
+    def _held(self, slot: EntrySlot) -> EntrySlot:
         return slot if self.holds_signers else slot._replace(signer="")
 
 
-def _add_score(table: Table, slot: Slot, score: float, found: list[Entry], moved: list[Entry]) -> None:
+def _add_score(table: Table, slot: EntrySlot, score: float, found: list[Entry], moved: list[Entry]) -> None:
     """`found` is what the slot holds, and `moved` the fallback that it takes over, if any."""
     if not moved:
         table.add(slot, _at(slot, found), 1, score)
         return
     history = History.of(moved)
-    local = _sound(table.matching(Slot(slot.user, slot.address, LOCAL)))
+    local = _sound(table.matching(EntrySlot(slot.user, slot.address, LOCAL)))
     table.delete_address(slot.user, slot.address)
     for entry in local:
         table.put(entry)
@@ -178,10 +178,10 @@ def _sound(entries: list[Entry]) -> list[Entry]:
     return [entry for entry in entries if not entry.damage]
 
 
-def _fallback(table: Table, slot: Slot) -> list[Entry]:
+def _fallback(table: Table, slot: EntrySlot) -> list[Entry]:
     fallback = slot.fallback
     return _sound(table.matching(fallback)) if fallback else []
 
 
-def _at(slot: Slot, found: list[Entry]) -> Entry | None:
+def _at(slot: EntrySlot, found: list[Entry]) -> Entry | None:
     return next((entry for entry in found if entry.slot.base == slot.base), None)

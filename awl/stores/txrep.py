@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from awl.history import MANUAL_SCORE, Entry, Slot
+from awl.history import MANUAL_SCORE, Entry, EntrySlot
 from awl.key import NO_NETWORK, TXREP_MESSAGE
 from awl.network import parse_ip
 from awl.stores.base import Store
@@ -37,7 +37,7 @@ def senders_history(walk: Callable[[], Iterable[Entry]], keep_signers: bool) -> 
         if entry.slot.base != NO_NETWORK:
             placed.add(entry.slot[:2])
             yield entry._replace(slot=entry.slot._replace(signer=""))
-    unplaced: dict[Slot, Entry] = {}
+    unplaced: dict[EntrySlot, Entry] = {}
     for entry in filter(_is_a_senders, walk()):
         user, address, base, signer = entry.slot
         if base != NO_NETWORK:
@@ -45,7 +45,7 @@ def senders_history(walk: Callable[[], Iterable[Entry]], keep_signers: bool) -> 
         if keep_signers and "." in signer and not signer.startswith("spf-"):
             yield entry
         elif (user, address) not in placed or abs(entry.total / entry.messages) >= MANUAL_SCORE / 2:
-            slot = Slot(user, address, base)
+            slot = EntrySlot(user, address, base)
             _, messages, total, *_ = unplaced.get(slot, Entry(slot, 0, 0.0))
             unplaced[slot] = Entry(slot, messages + entry.messages, total + entry.total, entry.used)
     yield from unplaced.values()

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from awl import DBBasedAddrList, Headers, Judge, Message, PersistentAddrList, Policy, SQLBasedAddrList, StoreError
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.message import MAX_HEADER_BYTES, MAX_HEADERS
 from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
@@ -19,8 +19,8 @@ KEY = "ann@example.com|ip=198.51"
 
 
 def judged(messages, **policy):
-    rules, store = Rules(Policy(**policy)), OverlayStore()
-    return [rules.decide(read_facts(item, rules.policy), store) for item in messages]
+    scorer, store = Scorer(Policy(**policy)), OverlayStore()
+    return [scorer.decide(read_facts(item, scorer.policy), store) for item in messages]
 
 
 @given(st.lists(st.integers(-60_000, 60_000).map(lambda n: n / 1000), min_size=1), st.floats(0, 1))
@@ -152,10 +152,10 @@ def test_the_library_loads_no_driver_and_nothing_of_the_milter():
 
 
 def test_on_every_store_count_once_counts_the_copies_of_a_message_once(any_store):
-    rules, copy = Rules(Policy(count_once=True)), fields(8)
+    scorer, copy = Scorer(Policy(count_once=True)), fields(8)
     elsewhere = [received("203.0.113.9"), *copy[1:]]
     with closing(open_store(StoreOptions(**any_store), create=True)) as store:
         mail = [fields(2, ip=None), copy, copy, copy, fields(0), elsewhere]
-        verdicts = [rules.decide(read_facts(Message(Headers(lines)), rules.policy), store) for lines in mail]
+        verdicts = [scorer.decide(read_facts(Message(Headers(lines)), scorer.policy), store) for lines in mail]
         assert [(v.count, v.adjusted) for v in verdicts] == [(0, 2), *[(1, 5)] * 3, (2, 2.5), (0, 8)]
         assert sorted(entry[1:3] for entry in store.entries()) == [(1, 8), (3, 10)]

@@ -4,7 +4,7 @@ import subprocess
 import lmdb
 import pytest
 
-from awl.history import SITE, Entry, Slot
+from awl.history import SITE, Entry, EntrySlot
 from awl.stores.dbm.berkeley import BerkeleyFile
 from tests.support.process import BIN
 
@@ -40,7 +40,7 @@ def test_damaged_entries_are_reported_and_passed_over(site, kind):
             "other",
             "zero",
         ]
-    assert [site.store().observe(Slot(SITE, "nan", "1"), 2) for _ in "12"] == [(0, 0), (1, 2)]
+    assert [site.store().observe(EntrySlot(SITE, "nan", "1"), 2) for _ in "12"] == [(0, 0), (1, 2)]
 
 
 def test_the_default_files(site):
@@ -53,7 +53,7 @@ def test_the_default_files(site):
 
 @pytest.mark.parametrize(("flags", "left"), [([], 5000), (["--clean"], 0)])
 def test_a_closed_pipe_is_quiet_and_does_not_stop_a_cleaning(site, flags, left):
-    site.store().merge([Entry(Slot(SITE, f"{n}@example.com", "1"), 1, 1) for n in range(5000)])
+    site.store().merge([Entry(EntrySlot(SITE, f"{n}@example.com", "1"), 1, 1) for n in range(5000)])
     reader, writer = os.pipe()
     os.close(reader)
     done = subprocess.run([BIN / "sa-awl", *flags, site.folder / "list"], stdout=writer, stderr=subprocess.PIPE)

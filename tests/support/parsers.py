@@ -3,7 +3,7 @@
 import math
 
 from awl import Headers, Message, Policy
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.key import to_bytes, to_text
 from awl.reading.facts import fingerprint, read_facts, references
 from awl.reading.sender import parse_addresses
@@ -51,7 +51,7 @@ def exercise(data):
         fingerprint(headers), references(headers), arrival_time(Mail("", headers, text))
         for policy in _POLICIES:
             facts = read_facts(Message(headers, recipients=[text]), policy)
-            verdict = Rules(policy).decide(facts, OverlayStore())
+            verdict = Scorer(policy).decide(facts, OverlayStore())
             assert verdict.adjusted is None or math.isfinite(verdict.adjusted)
             if facts.sender:
                 assert to_bytes(verdict.key).count(b"|") == 1

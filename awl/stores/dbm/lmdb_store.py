@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from awl.history import SITE, Entry, Record, RecordKey, Slot, fit
+from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.dbm.lmdb_file import LmdbFile
 from awl.stores.dbm.pairs import TOTAL, pack
@@ -28,12 +28,12 @@ def _address_key(user: str, address: str) -> bytes:
     return key if user == SITE else _USER + to_bytes(fit(user, 80)) + b"\0" + key
 
 
-def _signer_key(slot: Slot) -> bytes:
+def _signer_key(slot: EntrySlot) -> bytes:
     key = _address_key(slot.user, slot.address)
     return key + to_bytes(_SIGNER + fit(slot.signer, 90)) if slot.signer else key
 
 
-def _key(slot: Slot) -> bytes:
+def _key(slot: EntrySlot) -> bytes:
     return _signer_key(slot) + (b"|ip=" + to_bytes(fit(slot.base, 60)) if slot.base else b"")
 
 
@@ -45,10 +45,10 @@ class LmdbTable(Table):
     def __init__(self, transaction: Any) -> None:
         self.raw = transaction
 
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         return self._read(_key(slot), slot)
 
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         keys = self.keys(_signer_key(slot) + b"|ip=")
         return [entry for key in keys if (entry := self.entry_at(key))]
 
@@ -62,7 +62,7 @@ class LmdbTable(Table):
         if _SHORTENED in key:
             self.raw.put(key + _NAME, to_bytes("\0".join(entry.slot)))
 
-    def delete(self, slot: Slot) -> None:
+    def delete(self, slot: EntrySlot) -> None:
         key = _key(slot)
         for suffix in (b"", TOTAL, _USED, _NAME):
             self.raw.delete(key + suffix)
@@ -111,22 +111,22 @@ class LmdbTable(Table):
     def record_at(self, key: bytes) -> Record:
         return Record.unpack(RecordKey(*key[len(_RECORD) :].decode().split("\0")), self.raw.get(key))
 
-    def _read(self, key: bytes, slot: Slot) -> Entry | None:
+    def _read(self, key: bytes, slot: EntrySlot) -> Entry | None:
         count, total = self.raw.get(key), self.raw.get(key + TOTAL)
         if count is None and total is None:
             return None
         used = self.raw.get(key + _USED)
         return Entry.checked(slot, count, total, float(used) if used and used.isdigit() else None)
 
-    def _slot(self, key: bytes) -> Slot:
+    def _slot(self, key: bytes) -> EntrySlot:
         if _SHORTENED in key and (name := self.raw.get(key + _NAME)):
-            return Slot(*to_text(name).split("\0"))
+            return EntrySlot(*to_text(name).split("\0"))
         user, text = SITE, to_text(key)
         if key.startswith(_USER):
             user, _, text = text[len(_USER) :].partition("\0")
         who, base = split_key(text)
         address, _, signer = who.partition(_SIGNER)
-        return Slot(user, address, base, signer)
+        return EntrySlot(user, address, base, signer)
 
 
 class LmdbStore(TableStore):

@@ -19,7 +19,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from importlib import import_module
 from itertools import islice
 
-from awl.history import SITE, Entry, Item, Record, RecordKey, Slot, fit
+from awl.history import SITE, Entry, EntrySlot, Item, Record, RecordKey, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
@@ -36,11 +36,11 @@ _CLASSES = {"berkeley": "BerkeleyFile", "gdbm": "GdbmFile", "sdbm": "SdbmFile"}
 _DATE = b"\0d"
 
 
-def _is_plain(slot: Slot) -> bool:
+def _is_plain(slot: EntrySlot) -> bool:
     return slot.user == SITE and not slot.signer
 
 
-def _date_key(slot: Slot) -> bytes:
+def _date_key(slot: EntrySlot) -> bytes:
     return _DATE + to_bytes(f"{fit(slot.address, 255)}|{fit(slot.base, 60)}")
 
 
@@ -57,7 +57,7 @@ class _SharedTable(Table):
         self._companion = companion
         self._refusal = refusal
 
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         companion = self._companion(False)
         if not _is_plain(slot):
             return companion.get(slot) if companion else None
@@ -68,7 +68,7 @@ class _SharedTable(Table):
         entry = Entry.checked(slot, count, total)
         return _with_date(entry, companion) if companion else entry
 
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         companion = self._companion(False)
         return companion.signed(slot) if companion else []
 
@@ -85,7 +85,7 @@ class _SharedTable(Table):
         self._file.put(key, count)
         self._file.put(key + TOTAL, total)
 
-    def delete(self, slot: Slot) -> None:
+    def delete(self, slot: EntrySlot) -> None:
         if companion := self._companion(False):
             companion.delete(slot)
         if _is_plain(slot):
@@ -103,7 +103,7 @@ class _SharedTable(Table):
                 self._file.delete(key)
                 gone += key.endswith(TOTAL)
             if companion:
-                companion.delete_prefix(_date_key(Slot(user, address, "")))
+                companion.delete_prefix(_date_key(EntrySlot(user, address, "")))
         return gone
 
     def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
@@ -216,10 +216,10 @@ class SpamAssassinStore(TableStore):
         if companion is not None:
             yield from companion.entries(of)
 
-    def sample(self, size: int) -> list[Slot]:
+    def sample(self, size: int) -> list[EntrySlot]:
         with self._locked(write=False), closing(self._format(self.name, False)) as file:
             keys = (key for key, _ in file.items() if not key.endswith(TOTAL))
-            return [Slot(SITE, *split_key(to_text(key))) for key in islice(keys, size)]
+            return [EntrySlot(SITE, *split_key(to_text(key))) for key in islice(keys, size)]
 
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
         companion = self._open_companion(False)
@@ -235,7 +235,7 @@ class SpamAssassinStore(TableStore):
                 with self._transaction(write=True) as table, companion.table(write=True) as dates:
                     for key in keys:
                         address, _, base = to_text(key[len(_DATE) :]).rpartition("|")
-                        if "!~" not in address and table.get(Slot(SITE, address, base)) is None:
+                        if "!~" not in address and table.get(EntrySlot(SITE, address, base)) is None:
                             dates.raw.delete(key)
             companion.compact()
 
@@ -287,8 +287,8 @@ class SpamAssassinStore(TableStore):
                 if (total := get(key + TOTAL)) is not None:
                     unpaired_totals -= 1
                 address, base = split_key(to_text(key))
-                yield checked(Slot(SITE, address, base), value, total)
+                yield checked(EntrySlot(SITE, address, base), value, total)
             for key, value in file.items() if unpaired_totals else ():
                 stem = key.removesuffix(TOTAL)
                 if stem != key and key.startswith(prefix) and file.get(stem) is None:
-                    yield Entry.checked(Slot(SITE, *split_key(to_text(stem))), None, value)
+                    yield Entry.checked(EntrySlot(SITE, *split_key(to_text(stem))), None, value)

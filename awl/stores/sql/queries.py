@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, Item, Record, RecordKey, Slot
+from awl.history import Entry, EntrySlot, Item, Record, RecordKey
 from awl.stores.errors import StoreError
 from awl.stores.sql.dialects import Dialect
 from awl.stores.sql.schema import TextCodec
@@ -66,7 +66,7 @@ class EntryQueries:
             lambda new: [(name, sa.case((c[count] <= new[count], new[name]), else_=c[name])) for name in changing],
         )
 
-    def at(self, slot: Slot) -> dict[str, Any]:
+    def at(self, slot: EntrySlot) -> dict[str, Any]:
         return {
             f"at_{name}": codec.encode(part) for (name, codec), part in zip(self.codecs.items(), slot, strict=False)
         }
@@ -78,7 +78,7 @@ class EntryQueries:
     @staticmethod
     def entry(row: Sequence[Any]) -> Entry:
         *names, messages, total, used = row
-        return Entry.checked(Slot(*map(TextCodec.decode, names)), messages, total, float(used or 0) or None)
+        return Entry.checked(EntrySlot(*map(TextCodec.decode, names)), messages, total, float(used or 0) or None)
 
 
 class RecordQueries:
@@ -115,26 +115,26 @@ class SqlTable(Table):
         self._entries = entries
         self._records = records
 
-    def get(self, slot: Slot) -> Entry | None:
+    def get(self, slot: EntrySlot) -> Entry | None:
         row = self._run(self._entries.get, self._entries.at(slot)).first()
         return None if row is None else self._entries.entry(row)._replace(slot=slot)
 
-    def signed(self, slot: Slot) -> list[Entry]:
+    def signed(self, slot: EntrySlot) -> list[Entry]:
         return [self._entries.entry(row) for row in self._run(self._entries.signed, self._entries.at(slot))]
 
     def put(self, entry: Entry) -> None:
         self._run(self._entries.put, self._row(entry))
 
-    def add(self, slot: Slot, old: Entry | None, messages: int, total: float) -> None:
+    def add(self, slot: EntrySlot, old: Entry | None, messages: int, total: float) -> None:
         """`n = n + 1` in the database, so that a writer that takes no lock loses us nothing."""
         statement = self._entries.put if old and old.damage else self._entries.add
         self._run(statement, self._row(Entry(slot, messages, total)))
 
-    def delete(self, slot: Slot) -> None:
+    def delete(self, slot: EntrySlot) -> None:
         self._run(self._entries.delete, self._entries.at(slot))
 
     def delete_address(self, user: str, address: str) -> int:
-        return self._run(self._entries.delete_address, self._entries.at(Slot(user, address, ""))).rowcount
+        return self._run(self._entries.delete_address, self._entries.at(EntrySlot(user, address, ""))).rowcount
 
     def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
         if not keys or (records := self._records()) is None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, Record, RecordKey, Slot
+from awl.history import Entry, EntrySlot, Record, RecordKey
 from awl.key import to_bytes
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
@@ -134,9 +134,9 @@ class SqlStore(TableStore):
         queries = self._entries
         if of is None:
             return map(queries.entry, self._walk(queries.select, queries.table.c.username, queries.table.c.email))
-        return map(queries.entry, self._rows(queries.of_address, queries.at(Slot(*of, ""))))
+        return map(queries.entry, self._rows(queries.of_address, queries.at(EntrySlot(*of, ""))))
 
-    def sample(self, size: int) -> list[Slot]:
+    def sample(self, size: int) -> list[EntrySlot]:
         return [self._entries.entry(row).slot for row in self._rows(self._entries.select.limit(size))]
 
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import click
 
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, user_option
 from awl_milter.headers.status import sender_as_judged
 from awl_milter.saved.mail import SavedMail, why_no_sender
@@ -34,7 +34,7 @@ def learn(config: Config, user: str | None, spam: bool, ham: bool, paths: tuple[
     """
     if spam == ham:
         raise click.UsageError("Give either --spam or --ham.")
-    rules = Rules(config.policy)
+    scorer = Scorer(config.policy)
     failures = 0
     with closing(SavedMail(config)) as saved, closing(open_for_command(config.store, create=True)) as store:
         for source, facts in saved.read(paths or ["-"]):
@@ -45,7 +45,7 @@ def learn(config: Config, user: str | None, spam: bool, ham: bool, paths: tuple[
             sender = sender_as_judged(facts.headers, facts.sender, config.policy)
             if user:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
-            outcome = _OUTCOMES[rules.report(facts._replace(sender=sender), spam, store)]
+            outcome = _OUTCOMES[scorer.report(facts._replace(sender=sender), spam, store)]
             line = f"{source}: {sender.slot.key}: {outcome.format('spam' if spam else 'ham')}"
             emit(printable(line) + "\n", go_on=True)
     if failures or saved.failures:

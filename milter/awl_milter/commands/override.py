@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from awl.history import MANUAL_SCORE, Slot
+from awl.history import MANUAL_SCORE, EntrySlot
 from awl.key import NO_NETWORK, fold_address, spellings
 from awl.models import orders
 from awl.policy import Policy
@@ -158,7 +158,7 @@ def _apply(
             users |= {entry.slot.user for entry in store.entries(dated=False)}
             users |= {record.key.user for record in store.records()}
         for address, found in places.items():
-            slots = [Slot("", "", *place) for place in sorted(found)]
+            slots = [EntrySlot("", "", *place) for place in sorted(found)]
             gone = sum(orders.give(store, policy, users, spelling, score, slots) for spelling in spellings(address))
             ties = [
                 f"signed by {by}" if by else f"from {base}" for base, by in sorted(found) if by or base != NO_NETWORK

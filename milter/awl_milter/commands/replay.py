@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.reading.facts import Facts
 from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
@@ -78,7 +78,7 @@ def replay(
         opened = open_for_command(config.store, create=True) if learn else open_in_memory(config.store)
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
-        for batch in _judged(cases, Rules(config.policy), store, evaluation, report_every):
+        for batch in _judged(cases, Scorer(config.policy), store, evaluation, report_every):
             emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:
@@ -106,20 +106,20 @@ def _from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...])
 
 
 def _judged(
-    cases: Iterable[_Case], rules: Rules, store: Store, evaluation: Evaluation | None, report_every: int | None
+    cases: Iterable[_Case], scorer: Scorer, store: Store, evaluation: Evaluation | None, report_every: int | None
 ) -> Iterator[list[tuple[str, Verdict]]]:
     """The verdicts, a committed batch at a time."""
     for batch in chunks(enumerate(with_progress(cases, "messages"), 1), _BATCH):
         results = []
         with store.batch():
             for number, (source, facts, label) in batch:
-                verdict = rules.decide(facts, store)
+                verdict = scorer.decide(facts, store)
                 results.append((source, verdict))
                 if evaluation is None or label is None:
                     continue
                 wrong = evaluation.count(source, verdict, label)
                 if wrong and report_every and number % report_every == 0 and facts.sender:
-                    rules.report(facts, label, store)
+                    scorer.report(facts, label, store)
                     evaluation.reports += 1
         yield results
 

@@ -6,8 +6,8 @@ from itertools import product
 
 import click
 
-from awl.history import Entry, Slot
-from awl.judge import Rules
+from awl.history import Entry, EntrySlot
+from awl.judge import Scorer
 from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
 from awl.models import orders
@@ -65,19 +65,19 @@ def show(
             for sender in learned:
                 known.pop(sender.slot, None)
             senders += [*known.values(), *learned]
-        anywhere = Slot(users[0], address, NO_NETWORK)
+        anywhere = EntrySlot(users[0], address, NO_NETWORK)
         if orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))):
             say(f"{address} is blocked for every recipient.")
             senders = senders or [Sender(anywhere)]
         if ip or signer:
             owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [anywhere[:2]]
             senders = [
-                Sender(Slot(*o, base, signer if policy.distinguish_signed else ""), origin, signer) for o in owners
+                Sender(EntrySlot(*o, base, signer if policy.distinguish_signed else ""), origin, signer) for o in owners
             ]
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
-            _try(sender, score, Rules(policy), store)
+            _try(sender, score, Scorer(policy), store)
 
 
 def _describe(entry: Entry) -> str:
@@ -89,8 +89,8 @@ def _describe(entry: Entry) -> str:
     )
 
 
-def _try(sender: Sender, score: float, rules: Rules, store: Store) -> None:
-    verdict = rules.decide(Facts(score, None, sender, sender.origin_ip, time.time(), Headers()), OverlayStore(store))
+def _try(sender: Sender, score: float, scorer: Scorer, store: Store) -> None:
+    verdict = scorer.decide(Facts(score, None, sender, sender.origin_ip, time.time(), Headers()), OverlayStore(store))
     base = sender.slot.base
     where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
     how = f"signed by {sender.signer}" if sender.signer else where

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import milter
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.key import to_text
 from awl.message import Client, Headers, Message
 from awl.network import IPAddress, parse_ip
@@ -36,7 +36,7 @@ class _Setup(NamedTuple):
     """All that comes from one reading of the settings."""
 
     config: Config
-    rules: Rules
+    scorer: Scorer
     verifier: Verifier | None
     gate: Gate
 
@@ -56,7 +56,7 @@ class ScoringService(Service):
 
     def _set_up(self, config: Config) -> _Setup:
         verifier = make_verifier(config)
-        return _Setup(config, Rules(config.policy), verifier, Gate(config.store, self.log, self.metrics))
+        return _Setup(config, Scorer(config.policy), verifier, Gate(config.store, self.log, self.metrics))
 
     def session(self, context: Any) -> Session:
         return ScoringSession(self, context)
@@ -180,7 +180,7 @@ class ScoringSession(Session):
 
     def _decide(self, facts: Facts, setup: _Setup) -> Verdict:
         try:
-            return setup.gate.run(lambda store: setup.rules.decide(facts, store))
+            return setup.gate.run(lambda store: setup.scorer.decide(facts, store))
         except Exception as error:
             if not isinstance(error, StoreError):  # the gate has logged those
                 self.service.surprise(self.queue_id, error)

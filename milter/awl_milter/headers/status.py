@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
-from awl.history import Slot
+from awl.history import EntrySlot
 from awl.key import network_base, to_bytes
 from awl.message import Headers
 from awl.network import parse_ip
@@ -78,4 +78,4 @@ def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender
         ip = sender.origin_ip
     signer = as_domain(fields.get("signer", ""))
     user = unquote(fields.get("list", ""), errors="surrogateescape").replace("\0", "_") or policy.username
-    return Sender(Slot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)
+    return Sender(EntrySlot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)

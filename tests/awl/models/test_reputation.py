@@ -3,8 +3,8 @@ from contextlib import closing
 import pytest
 
 from awl import Headers, Message, Policy
-from awl.history import DAY, SITE, Entry, Slot
-from awl.judge import Rules
+from awl.history import DAY, SITE, Entry, EntrySlot
+from awl.judge import Scorer
 from awl.message import Client
 from awl.network import parse_ip
 from awl.reading.facts import read_facts
@@ -19,16 +19,16 @@ PROVIDER, ELSEWHERE = "198.51.100.7", "203.0.113.9"
 class Story:
     def __init__(self, store=None, **policy):
         self.store = store or OverlayStore()
-        self.rules = Rules(Policy(model="reputation", authserv_ids=("mx.example.net",), **policy))
+        self.scorer = Scorer(Policy(model="reputation", authserv_ids=("mx.example.net",), **policy))
 
     def judge(self, mail):
-        return self.rules.decide(read_facts(mail, self.rules.policy), self.store)
+        return self.scorer.decide(read_facts(mail, self.scorer.policy), self.store)
 
     def gets(self, *arguments, times=1, time=NOW, **options):
         return [self.judge(message(*arguments, time=time, **options)) for _ in range(times)][-1]
 
     def report(self, mail, spam):
-        return self.rules.report(read_facts(mail, self.rules.policy), spam, self.store)
+        return self.scorer.report(read_facts(mail, self.scorer.policy), spam, self.store)
 
 
 def signed(domain):
@@ -145,9 +145,9 @@ def test_the_opposite_report_leaves_no_trace_of_the_first():
 def test_it_starts_from_awl_history_and_leaves_it_alone():
     story = Story()
     entries = [
-        Entry(Slot(SITE, "ann@example.com", "198.51"), 40, 0.0),
-        Entry(Slot(SITE, "local@example.com", "none"), 40, 0.0),
-        Entry(Slot(SITE, "blocked@example.com", "none"), 1, 100.0),
+        Entry(EntrySlot(SITE, "ann@example.com", "198.51"), 40, 0.0),
+        Entry(EntrySlot(SITE, "local@example.com", "none"), 40, 0.0),
+        Entry(EntrySlot(SITE, "blocked@example.com", "none"), 1, 100.0),
     ]
     story.store.merge(entries)
     assert story.gets(7, "local@example.com", ELSEWHERE).adjusted == 7

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from awl import Headers, Message, Policy, ScoreRules
-from awl.judge import Rules
+from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores.overlay import OverlayStore
 from tests.support.mail import fields
@@ -16,7 +16,7 @@ RESULT = "X-Spamd-Result: default: False [{:.2f} / 15.00];\n\tA(1.00)[]"
 def judged(*lines, store=None, model="awl", **rules):
     policy = Policy(ScoreRules(**rules), model)
     headers = Headers(fields(None, extra=[line.split(": ", 1) for line in lines]))
-    return Rules(policy).decide(read_facts(Message(headers, time=1e9), policy), store or OverlayStore())
+    return Scorer(policy).decide(read_facts(Message(headers, time=1e9), policy), store or OverlayStore())
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, Entry, Lesson, Record, Slot, record_key
+from awl.history import DAY, SITE, Entry, EntrySlot, Record, Update, record_key
 from awl.stores import open_store
 from awl.stores.location import StoreOptions
 from awl.stores.overlay import OverlayStore
 
-ANN = Slot(SITE, "ann@example.com", "198.51")
+ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 NOWHERE = ANN._replace(base="none")
 ELSEWHERE = ANN._replace(base="203.0")
 SIGNED = ANN._replace(signer="example.com")
@@ -38,8 +38,8 @@ def held(store):
     return {entry.slot: (entry.messages, entry.total) for entry in store.entries()}
 
 
-def lesson(total, when=NOW, **options):
-    return Lesson(when, 10 * DAY, [Record(key, 1.0, total, when) for key in (OWN, SHARED)], **options)
+def update(total, when=NOW, **options):
+    return Update(10 * DAY, [Record(key, 1.0, total, when) for key in (OWN, SHARED)], **options)
 
 
 def test_gives_the_history_before_each_score_and_keeps_it(store, options):
@@ -108,7 +108,7 @@ def test_odd_addresses_work_and_stay_apart(store, stem):
 def test_replace_takes_an_addresss_entries_and_records(store):
     for slot in (ANN, SIGNED, ELSEWHERE, ANN._replace(user="bo")):
         store.observe(slot, 1)
-    store.teach(lesson(1))
+    store.update(update(1))
     assert store.replace(SITE, ANN.address, [Entry(NOWHERE, 1, -100, NOW)]) == 4
     assert held(store) == {NOWHERE: (1, -100), ANN._replace(user="bo"): (1, 1)}
     assert [record.key for record in store.records()] == [SHARED]
@@ -126,16 +126,16 @@ def test_merge_keeps_the_fuller_entry_with_its_date(store):
 def test_discard_spares_what_has_learned_since(store):
     store.observe(ANN, 1)
     store.observe(ELSEWHERE, 1)
-    store.teach(lesson(1))
+    store.update(update(1))
     read = [*store.entries(), *store.records()]
     store.observe(ANN, 1)
-    store.teach(Lesson(NOW + 1, adds=[Record(OWN, 1, 1, NOW + 1)]))
+    store.update(Update(adds=[Record(OWN, 1, 1, NOW + 1)]))
     assert {item[0] for item in store.discard(read)} == {ELSEWHERE, SHARED}
     assert held(store) == {ANN: (2, 2)}
 
 
 def test_a_walk_gives_every_entry_once_while_they_are_deleted(store):
-    slots = {Slot(SITE, f"u{n // 3}@example.com", f"198.{n % 3}") for n in range(4500)}
+    slots = {EntrySlot(SITE, f"u{n // 3}@example.com", f"198.{n % 3}") for n in range(4500)}
     store.merge([Entry(slot, 1, 1, NOW) for slot in slots])
     seen = []
     for entry in store.entries():
@@ -149,53 +149,56 @@ def test_a_walk_gives_every_entry_once_while_they_are_deleted(store):
 
 
 def test_records_fade_whatever_the_order_of_their_times(store):
-    store.teach(lesson(8, NOW - 10 * DAY))
-    assert store.teach(lesson(2)).records[OWN] == Record(OWN, 1, 8, NOW - 10 * DAY)
-    store.teach(lesson(4, NOW - 20 * DAY))
+    store.update(update(8, NOW - 10 * DAY))
+    assert store.update(update(2)).records[OWN] == Record(OWN, 1, 8, NOW - 10 * DAY)
+    store.update(update(4, NOW - 20 * DAY))
     assert store.find_records([OWN, SHARED, MARK]) == {key: Record(key, 1.75, 7, NOW) for key in (OWN, SHARED)}
     assert held(store) == {}
 
 
 def test_a_marked_lesson_counts_once_and_a_revised_one_replaces_it(store):
     first = Record(MARK, 1, 5, NOW)
-    assert store.teach(lesson(5, mark=first)).mark is None
-    again = store.teach(lesson(7, mark=first._replace(total=7)))
-    assert (again.mark, again.records[SHARED].total) == (first, 5)
-    store.teach(lesson(5, mark=first, revise=True))
+    assert store.update(update(5, receipt=first)).receipt is None
+    again = store.update(update(7, receipt=first._replace(total=7)))
+    assert (again.receipt, again.records[SHARED].total) == (first, 5)
+    store.update(update(5, receipt=first, replaces=True))
     assert store.find_records([SHARED])[SHARED][1:3] == (1, 5)
     later = NOW + 10 * DAY
-    store.teach(lesson(-5, later, mark=Record(MARK, 1, -5, later), revise=True))
+    store.update(update(-5, later, receipt=Record(MARK, 1, -5, later), replaces=True))
     assert [record[1:3] for record in store.find_records([OWN, SHARED]).values()] == [(1, -5)] * 2
 
 
 def test_a_lesson_reads_an_entry_and_a_report_adds_to_it(store):
     store.observe(NOWHERE, 3)
-    assert [entry[:3] for entry in store.teach(lesson(1, slot=ANN)).entries] == [(NOWHERE, 1, 3)]
+    assert [entry[:3] for entry in store.update(update(1, slot=ANN)).entries] == [(NOWHERE, 1, 3)]
     store.observe(ANN, 1)
     for total, expected in ((100, 104), (100, 104), (-100, -96)):
-        store.teach(Lesson(NOW, mark=Record(MARK, 1, total, NOW), revise=True, slot=ANN, to_entry=True))
+        store.update(Update(receipt=Record(MARK, 1, total, NOW), replaces=True, slot=ANN, receipt_is_score=True))
         assert held(store) == {ANN: (3, expected)}
 
 
 def test_an_overlay_reads_through_and_writes_nothing(store):
     for slot in (NOWHERE, SIGNED._replace(address="cy@example.com")):
         store.observe(slot, 4)
-    store.teach(lesson(1))
+    store.update(update(1))
     before = held(store), list(store.records())
     overlay = OverlayStore(store)
     assert [overlay.observe(slot, 1) for slot in (ANN, ANN, ELSEWHERE)] == [(1, 4), (2, 5), (0, 0)]
-    assert [overlay.observe(Slot(SITE, "cy@example.com", "203.0", "example.com"), 1) for _ in "12"] == [(1, 4), (2, 5)]
-    assert [overlay.teach(lesson(1)).records[OWN].weight for _ in "12"] == [1, 2]
+    assert [overlay.observe(EntrySlot(SITE, "cy@example.com", "203.0", "example.com"), 1) for _ in "12"] == [
+        (1, 4),
+        (2, 5),
+    ]
+    assert [overlay.update(update(1)).records[OWN].weight for _ in "12"] == [1, 2]
     assert (held(store), list(store.records())) == before
 
 
 ADD_300 = """
 import json, sys
 from awl.stores import StoreOptions, open_store
-from awl.history import Slot
+from awl.history import EntrySlot
 sys.stdin.read()
 store = open_store(StoreOptions(**json.loads(sys.argv[1])), create=True)
-print([store.observe(Slot("GLOBAL", "ann@example.com", "198.51"), 0.5).messages for _ in range(300)])
+print([store.observe(EntrySlot("GLOBAL", "ann@example.com", "198.51"), 0.5).messages for _ in range(300)])
 """
 
 
@@ -213,7 +216,7 @@ def test_four_processes_lose_no_count_and_never_read_the_same_one(options):
 
 def test_threads_share_a_store(store):
     def work(_):
-        store.teach(lesson(1))
+        store.update(update(1))
         return store.observe(ANN, 1).messages
 
     with ThreadPoolExecutor(6) as pool:

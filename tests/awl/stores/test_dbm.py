@@ -11,13 +11,13 @@ from pathlib import Path
 import lmdb
 import pytest
 
-from awl.history import SITE, Entry, Slot
+from awl.history import SITE, Entry, EntrySlot
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm import lmdb_file, lock
 from awl.stores.errors import StoreError
 from tests.support.process import need_root, wait_for
 
-ANN = Slot(SITE, "ann@example.com", "198.51")
+ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 
 
 def opened(path, **options):
@@ -25,7 +25,7 @@ def opened(path, **options):
 
 
 def many(count):
-    return [Entry(Slot(SITE, f"user{number}@example.com", "198.51"), 1, 1.0, 1e9) for number in range(count)]
+    return [Entry(EntrySlot(SITE, f"user{number}@example.com", "198.51"), 1, 1.0, 1e9) for number in range(count)]
 
 
 def raw(path):
@@ -57,7 +57,7 @@ def test_an_lmdb_file_that_is_not_ours_to_write_is_refused(folder, pair, cause):
 
 
 def test_a_long_address_is_listed_whole(folder):
-    slot = Slot("u" * 200, "x" * 900 + "@example.com", "198.51", "y" * 250)
+    slot = EntrySlot("u" * 200, "x" * 900 + "@example.com", "198.51", "y" * 250)
     with opened(folder / "list") as store:
         store.observe(slot, 1)
         assert [entry.slot for entry in store.entries()] == [slot]
@@ -77,7 +77,7 @@ def test_lmdb_grows_by_itself_whoever_fills_it(folder, monkeypatch):
         for start in range(0, 30_000, 1000):
             store.merge(entries[start : start + 1000])
         in_another_process(
-            folder / "list", "store.merge([Entry(Slot('b', f'{n:099}', '1'), 1, 1) for n in range(40000)])"
+            folder / "list", "store.merge([Entry(EntrySlot('b', f'{n:099}', '1'), 1, 1) for n in range(40000)])"
         )
         store.observe(ANN, 1)
         assert sum(1 for _ in store.entries()) == 70_001

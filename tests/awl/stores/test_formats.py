@@ -7,15 +7,15 @@ import lmdb
 import pytest
 
 from awl import Headers, Message, Policy
-from awl.history import SITE, Entry, Record, RecordKey, Slot, fit
-from awl.judge import Rules
+from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, fit
+from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm.berkeley import BerkeleyFile
 from awl.stores.overlay import OverlayStore
 
-PLAIN = Entry(Slot(SITE, "ann@example.com", "198.51"), 2, 6.5, 1e9)
-SIGNED = Entry(Slot("bo", "\udce9@example.com", "none", "example.com"), 1, -100, 1e9)
+PLAIN = Entry(EntrySlot(SITE, "ann@example.com", "198.51"), 2, 6.5, 1e9)
+SIGNED = Entry(EntrySlot("bo", "\udce9@example.com", "none", "example.com"), 1, -100, 1e9)
 RECORD = Record(RecordKey(SITE, "ann@example.com", "address:ip=198.51"), 1.5, 3.0, 1e9, "198.51.100.7")
 
 PAIR = {b"ann@example.com|ip=198.51": b"2", b"ann@example.com|ip=198.51|totscore": b"6.5"}
@@ -74,10 +74,10 @@ def test_the_names_of_records_and_of_shortened_text():
     }
     store = OverlayStore()
     for model in ("awl", "reputation"):
-        rules = Rules(Policy(model=model))
-        facts = read_facts(Message(Headers(lines.items())), rules.policy)
-        rules.decide(facts, store)
-        rules.report(facts, True, store)
+        scorer = Scorer(Policy(model=model))
+        facts = read_facts(Message(Headers(lines.items())), scorer.policy)
+        scorer.decide(facts, store)
+        scorer.report(facts, True, store)
     assert {record.key[1:] for record in store.records()} == {
         *(
             ("ann@example.com", f"{kind}:c4376abd528cc0235adff181")

@@ -2,11 +2,11 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, Slot
+from awl.history import DAY, SITE, EntrySlot
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import fields, mbox
 
-ANN = Slot(SITE, "{a}nn@example.com", "198.51")
+ANN = EntrySlot(SITE, "{a}nn@example.com", "198.51")
 
 
 def test_a_message_is_one_round_trip(redis):

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from awl.history import SITE, Slot
+from awl.history import SITE, EntrySlot
 from awl.stores import StoreOptions, open_store
 from awl.stores.errors import MissingStoreError, StoreError
 from tests.support.databases import PASSWORD
 from tests.support.mail import fields
 
-ANN = Slot(SITE, "ann@example.com", "198.51")
+ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 
 
 def database_of(kind, request, new_store):

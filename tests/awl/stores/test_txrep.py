@@ -1,6 +1,6 @@
 import pytest
 
-from awl.history import SITE, Entry, Slot
+from awl.history import SITE, Entry, EntrySlot
 from awl.stores.txrep import senders_history
 from tests.support.mail import fields, mbox
 
@@ -23,7 +23,7 @@ HELD = [
     [(False, [("none", "", 3, 3)]), (True, [("none", "", 1, 1), ("none", "example.com", 2, 2)])],
 )
 def test_only_senders_history_comes_over(keep_signers, bos):
-    entries = [Entry(Slot(SITE, *row[:3]), *row[3:]) for row in HELD]
+    entries = [Entry(EntrySlot(SITE, *row[:3]), *row[3:]) for row in HELD]
     kept = [(*entry.slot[1:], *entry[1:3]) for entry in sorted(senders_history(lambda: entries, keep_signers))]
     assert kept == [HELD[0], *(("bo@example.com", *row) for row in bos), HELD[4], HELD[5]]
 

@@ -6,12 +6,12 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, Entry, Record, Slot, record_key
+from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import as_bytes, fields, mbox, received
 from tests.support.process import BIN
 
-ANN = Slot(SITE, "ann@example.com", "198.51")
+ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 KEY = ANN.key
 NOW = float(int(time.time()))
 

@@ -3,13 +3,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from awl import Headers, Policy, Verdict
-from awl.history import SITE, Slot
+from awl.history import SITE, EntrySlot
 from awl.verdict import Sender, Skip
 from awl_milter.headers.rewriting import spam_headers
 from awl_milter.headers.status import result_headers, sender_as_judged
 from tests.support.mail import figures
 
-ANN = Sender(Slot(SITE, "ann@example.com", "203.0"))
+ANN = Sender(EntrySlot(SITE, "ann@example.com", "203.0"))
 
 
 def written(verdict, **policy):
@@ -37,7 +37,7 @@ def test_the_verdict_agrees_with_the_printed_score():
 
 def test_the_entry_can_be_found_from_the_header():
     used = Sender(
-        Slot('"a b=\udcff"@example.net', "ann@example.com", "2001:0DB8::", "example.com"), None, "example.com"
+        EntrySlot('"a b=\udcff"@example.net', "ann@example.com", "2001:0DB8::", "example.com"), None, "example.com"
     )
     headers = Headers(written(Verdict(1, None, used), distinguish_signed=True).items())
     assert sender_as_judged(headers, ANN, Policy(distinguish_signed=True)) == used
