@@ -9,13 +9,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import NoReturn
 
-import milter
 from awl.stores.errors import StoreError
-from awl_milter.daemon.libmilter import signals
-from awl_milter.daemon.libmilter.listener import listen
+from awl_milter.daemon import libmilter
 from awl_milter.daemon.logs import Log
 from awl_milter.daemon.session import Service, register
 from awl_milter.errors import CommandError
@@ -23,26 +20,24 @@ from awl_milter.settings.declared import Config, MilterOptions
 from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
 
-_LIBMILTER_ENDED = 0
-
 
 def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint) -> NoReturn:
-    with signals.held_back():
-        events = signals.Events()
+    with libmilter.held_back():
+        events = libmilter.Events()
         log = Log(config.milter)
         service = make_service(config, log)
-        register(service, on_unix=bool(endpoint.path))
-        listen(endpoint, config.milter)
-    signals.start_libmilter(partial(_run_libmilter, events))
+        register(service, endpoint)
+        libmilter.listen(endpoint, config.milter)
+    libmilter.start(events)
     log.info(f"{service.name} is listening on {endpoint}")
     _notify("READY=1")
 
     while (arrived := events.wait()) == {signal.SIGHUP}:
-        with signals.held_back():
+        with libmilter.held_back():
             _reload(service, config.milter)
 
     _notify("STOPPING=1")
-    if _LIBMILTER_ENDED in arrived:
+    if libmilter.ENDED in arrived:
         log.warning("libmilter stopped listening; its reason is in the system log")
     if unfinished := service.in_hand.drain(service.config.milter.stop_timeout):
         log.warning(f"{unfinished} unfinished messages are left to the mail server's default action")
@@ -53,13 +48,7 @@ def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint
     log.info("stopped")
     log.close()
     # libmilter's threads cannot be joined, and would call into an interpreter that is shutting down.
-    os._exit(1 if _LIBMILTER_ENDED in arrived else 0)
-
-
-def _run_libmilter(events: signals.Events) -> None:
-    with suppress(milter.error):
-        milter.main()
-    events.post(_LIBMILTER_ENDED)
+    os._exit(1 if libmilter.ENDED in arrived else 0)
 
 
 def _reload(service: Service, at_start: MilterOptions) -> None:

@@ -13,9 +13,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import milter
-from awl_milter.daemon.libmilter.acks import Acknowledger
+from awl_milter.daemon.libmilter import Acknowledger
 from awl_milter.daemon.logs import Log
 from awl_milter.settings.declared import Config
+from awl_milter.settings.sockets import Endpoint
 from awl_milter.text.strings import log_word
 
 CONTINUE: int = milter.CONTINUE
@@ -153,15 +154,15 @@ class Session(ABC):
         return NOREPLY if self.protocol & silent else CONTINUE
 
 
-def register(service: Service, on_unix: bool) -> None:
+def register(service: Service, endpoint: Endpoint) -> None:
     """Make the service this process's milter."""
 
-    acks = None if on_unix else Acknowledger()
+    acks = None if endpoint.path else Acknowledger(endpoint.port)
 
     def negotiate(context: Any, options: list[int]) -> int:
         session = service.session(context)
         context.setpriv(session)
-        session.protocol = options[1] & (_ALWAYS | session.wishes() | (_ON_UNIX if on_unix else 0))
+        session.protocol = options[1] & (_ALWAYS | session.wishes() | (_ON_UNIX if endpoint.path else 0))
         session.header_reply = session.reply(milter.P_NR_HDR)
         options[:] = options[0] & _ACTIONS, session.protocol, 0, 0
         if acks:

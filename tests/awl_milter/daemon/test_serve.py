@@ -13,6 +13,7 @@ from contextlib import closing
 import pytest
 
 from awl_milter.daemon.client import MilterClient
+from awl_milter.daemon.libmilter.descriptors import sockets_on
 from tests.support.mail import fields, figures, mbox
 from tests.support.process import BIN, Process, free_port, listens, wait_for
 from tests.support.site import Site
@@ -251,3 +252,14 @@ def test_the_sites_own_mail_can_go_out_unmarked(site):
         assert client.send(fields(7, "cron@example.test", None)).added == {}
     assert site.entries()["ann@example.com|ip=local"] == (1, 7)
     assert "ok    milter" in site.run("check", "--no-postfix").out
+
+
+def test_only_the_milters_own_sockets_are_found():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as ours,
+        socket.create_server(("127.0.0.1", 0)),
+        socket.socket() as peer,
+    ):
+        peer.connect(ours.getsockname())
+        with ours.accept()[0] as accepted:
+            assert set(sockets_on(ours.getsockname()[1])) == {ours.fileno(), accepted.fileno()}

@@ -4,28 +4,28 @@ Sendmail writes a step's macros and the step itself separately, so Nagle's algor
 write until the first is acknowledged. After each of our replies Linux delays that ACK by 40 ms.
 TCP_QUICKACK undoes this, but only if it is set after the reply, which libmilter sends once our
 callback has returned; and libmilter does not tell which socket is whose. So a thread sets it on
-every descriptor a few times just after a reply. On any other descriptor it is harmless.
+all of the milter's connections a few times just after a reply.
 """
 
 from __future__ import annotations
 
-import ctypes
-import os
 import socket
 import threading
 import time
 
+from awl_milter.daemon.libmilter.descriptors import sockets_on, turn_on
+
 _DELAYS = (0.0001, 0.0004, 0.002, 0.01)
 _PAUSE_PER_DESCRIPTOR = 0.00002
-_DESCRIPTORS = "/proc/self/fd"
 
 
 class Acknowledger:
-    def __init__(self) -> None:
+    def __init__(self, port: int) -> None:
+        self._port = port
         self._replied = threading.Event()
         self._descriptors: list[int] = []
         self._stale = True
-        if hasattr(socket, "TCP_QUICKACK") and os.path.isdir(_DESCRIPTORS):
+        if hasattr(socket, "TCP_QUICKACK"):
             threading.Thread(target=self._run, name="acks", daemon=True).start()
 
     def connected(self) -> None:
@@ -36,9 +36,6 @@ class Acknowledger:
         self._replied.set()
 
     def _run(self) -> None:
-        # Unlike the socket module, this needs no socket object, and keeps the interpreter's lock.
-        set_option = ctypes.PyDLL(None).setsockopt
-        on = ctypes.byref(ctypes.c_int(1))
         while self._replied.wait():
             self._replied.clear()
             for delay in _DELAYS:
@@ -49,11 +46,11 @@ class Acknowledger:
                 if self._stale:
                     self._list_descriptors()
                 for descriptor in self._descriptors:
-                    set_option(descriptor, socket.IPPROTO_TCP, socket.TCP_QUICKACK, on, 4)
+                    turn_on(descriptor, socket.TCP_QUICKACK)
 
     def _list_descriptors(self) -> None:
         try:
             self._stale = False
-            self._descriptors = list(map(int, os.listdir(_DESCRIPTORS)))
+            self._descriptors = sockets_on(self._port)
         except OSError:  # out of descriptors; try again next time
             self._stale = True

@@ -6,9 +6,9 @@ import errno
 import os
 import socket
 import stat
-from contextlib import suppress
 
 import milter
+from awl_milter.daemon.libmilter.descriptors import sockets_on, turn_on
 from awl_milter.errors import CommandError
 from awl_milter.settings.declared import MilterOptions
 from awl_milter.settings.sockets import Endpoint
@@ -63,14 +63,5 @@ def _listen_tcp(endpoint: Endpoint) -> None:
         trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         trial.bind((endpoint.host, endpoint.port))
     milter.opensocket(False)
-    # Accepted sockets inherit TCP_NODELAY. libmilter does not tell which descriptor is its own.
-    for descriptor in range(3, 256):
-        with suppress(OSError), socket.socket(fileno=_socket_copy(descriptor)) as found:
-            if found.family != socket.AF_UNIX and found.getsockname()[1] == endpoint.port:
-                found.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
-def _socket_copy(descriptor: int) -> int:
-    if not stat.S_ISSOCK(os.fstat(descriptor).st_mode):
-        raise OSError(errno.ENOTSOCK, "not a socket")
-    return os.dup(descriptor)
+    for descriptor in sockets_on(endpoint.port):  # accepted sockets inherit it
+        turn_on(descriptor, socket.TCP_NODELAY)

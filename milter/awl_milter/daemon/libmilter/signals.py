@@ -13,10 +13,14 @@ import re
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import milter
+
+ENDED = 0
+"""The event when libmilter stops by itself."""
 HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _TASKS = Path("/proc/self/task")
 
@@ -52,13 +56,20 @@ def held_back() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, HANDLED)
 
 
-def start_libmilter(main: Callable[[], None]) -> None:
-    """Run `main` in a thread, and return once libmilter can no longer take a signal.
+def start(events: Events) -> None:
+    """Run libmilter in a thread, and return once libmilter can no longer take a signal.
 
     Call this outside `held_back`, or libmilter gets the signals that are waiting.
     """
+
+    @held_back()
+    def main() -> None:
+        with suppress(milter.error):
+            milter.main()
+        events.post(ENDED)
+
     others = set(_blocked_signals())
-    thread = threading.Thread(target=held_back()(main), name="libmilter", daemon=True)
+    thread = threading.Thread(target=main, name="libmilter", daemon=True)
     thread.start()
     with suppress(OSError, AttributeError):  # not Linux with glibc
         libc = ctypes.CDLL(None)
