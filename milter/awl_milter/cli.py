@@ -16,7 +16,8 @@ from awl_milter.errors import CommandError
 from awl_milter.text.terminal import discard_output, warn
 
 _MODULES = {
-    **{name: name for name in ("serve", "guard", "replay", "show")},
+    **dict.fromkeys(("serve", "guard"), "serve"),
+    **{name: name for name in ("replay", "show")},
     **dict.fromkeys(("welcome", "block", "forget"), "override"),
     **{name: name for name in ("learn", "expire", "copy", "check")},
 }

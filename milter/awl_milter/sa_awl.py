@@ -12,8 +12,8 @@ import click
 from awl.history import Entry
 from awl.stores.base import chunks
 from awl.stores.location import StoreOptions, locate
+from awl_milter.admin.lists import list_name, open_for_command, options_for, sound
 from awl_milter.cli import run
-from awl_milter.commands.common import list_name, open_for_command, options_for, sound
 from awl_milter.settings.declared import Config
 from awl_milter.settings.ini import load_config
 from awl_milter.text.strings import printable

@@ -1,1 +1,1 @@
-"""One module a subcommand."""
+"""The subcommands. Each parses its arguments, calls a folder below, and prints."""

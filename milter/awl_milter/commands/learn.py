@@ -5,12 +5,12 @@ from contextlib import closing
 import click
 
 from awl.judge import Scorer
-from awl_milter.commands.common import PATH, config_option, list_name, open_for_command, user_option
-from awl_milter.headers.status import sender_as_judged
-from awl_milter.saved.mail import SavedMail, why_no_sender
+from awl_milter.admin.lists import list_name, open_for_command
+from awl_milter.commands.common import PATH, config_option, user_option
+from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import printable
-from awl_milter.text.terminal import emit, warn
+from awl_milter.text.terminal import emit
 
 _OUTCOMES = {
     "new": "learned as {}",
@@ -35,18 +35,12 @@ def learn(config: Config, user: str | None, spam: bool, ham: bool, paths: tuple[
     if spam == ham:
         raise click.UsageError("Give either --spam or --ham.")
     scorer = Scorer(config.policy)
-    failures = 0
     with closing(SavedMail(config)) as saved, closing(open_for_command(config.store, create=True)) as store:
-        for source, facts in saved.read(paths or ["-"]):
-            if facts.sender is None:
-                warn(f"{source}: {why_no_sender(facts)}")
-                failures += 1
-                continue
-            sender = sender_as_judged(facts.headers, facts.sender, config.policy)
+        for source, facts, sender in saved.as_judged(paths or ["-"]):
             if user:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
             outcome = _OUTCOMES[scorer.report(facts._replace(sender=sender), spam, store)]
             line = f"{source}: {sender.slot.key}: {outcome.format('spam' if spam else 'ham')}"
             emit(printable(line) + "\n", go_on=True)
-    if failures or saved.failures:
+    if saved.failures:
         raise click.exceptions.Exit(1)

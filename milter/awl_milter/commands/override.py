@@ -3,35 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
-from awl.history import MANUAL_SCORE, EntrySlot
-from awl.key import NO_NETWORK, fold_address, spellings
-from awl.models import orders
-from awl.policy import Policy
-from awl.reading.sender import parse_addresses
+from awl.history import MANUAL_SCORE
+from awl.key import NO_NETWORK
+from awl_milter.admin.lists import list_names
+from awl_milter.admin.overriding import add_senders, limits, override
 from awl_milter.commands.common import (
     PATH,
     address_argument,
     config_option,
-    list_names,
     network_argument,
-    open_for_command,
     signer_argument,
     user_option,
 )
-from awl_milter.errors import CommandError, ConfigError
-from awl_milter.headers.status import sender_as_judged
-from awl_milter.saved.mail import SavedMail, why_no_sender
+from awl_milter.errors import ConfigError
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import plural
-from awl_milter.text.terminal import say, warn
-
-_ADDRESS_HEADERS = ("from", "sender", "reply-to", "to", "cc", "errors-to", "mail-followup-to")
+from awl_milter.text.terminal import say
 
 
 def _common(command: Callable[..., None]) -> click.Command:
@@ -122,59 +114,13 @@ def _override(
     given = {(base, signer) for base in bases}
     places = {address_argument(target): set(given) for target in targets if target not in files}
 
-    failures = 0
-    with closing(SavedMail(config)) as saved:
-        for source, facts in saved.read(files):
-            if facts.sender is None:
-                warn(f"{source}: {why_no_sender(facts)}")
-                failures += 1
-                continue
-            slot = sender_as_judged(facts.headers, facts.sender, config.policy).slot
-            places.setdefault(slot.address, set()).update([(slot.base, slot.signer)] if as_received else given)
-            for name in _ADDRESS_HEADERS if all_addresses else ():
-                for value in facts.headers.all(name):
-                    for address in parse_addresses(value):
-                        places.setdefault(fold_address(address), set(given))
-    if places:
-        _apply(config, done, score, places, list_names(config, user), all_users)
-    if failures or saved.failures:
+    failures = add_senders(config, files, places, given, as_received, all_addresses)
+    lists = list_names(config, user)
+    for address, gone in override(config, score, places, lists, all_users) if places else ():
+        found = sorted(places[address])
+        ties = [f"signed by {by}" if by else f"from {base}" for base, by in found if by or base != NO_NETWORK]
+        say(" ".join([done, address, *ties, f"({plural(gone, 'entry', 'entries')} removed)"]))
+    for limit in limits(config.policy, score, config.policy.username in lists and not all_users) if score else ():
+        say(limit)
+    if failures:
         raise click.exceptions.Exit(1)
-
-
-def _apply(
-    config: Config,
-    done: str,
-    score: float | None,
-    places: dict[str, set[tuple[str, str]]],
-    lists: list[str],
-    all_users: bool,
-) -> None:
-    policy = config.policy
-    with closing(open_for_command(config.store, create=score is not None)) as store:
-        if not store.holds_signers and any(signer for found in places.values() for _, signer in found):
-            raise CommandError(f"{store.name}: the table has no signedby column, so it cannot hold a signer")
-        users = set(lists)
-        if all_users:
-            users |= {entry.slot.user for entry in store.entries(dated=False)}
-            users |= {record.key.user for record in store.records()}
-        for address, found in places.items():
-            slots = [EntrySlot("", "", *place) for place in sorted(found)]
-            gone = sum(orders.give(store, policy, users, spelling, score, slots) for spelling in spellings(address))
-            ties = [
-                f"signed by {by}" if by else f"from {base}" for base, by in sorted(found) if by or base != NO_NETWORK
-            ]
-            say(" ".join([done, address, *ties, f"({plural(gone, 'entry', 'entries')} removed)"]))
-    if score is not None:
-        for limit in _limits(policy, score, policy.username in lists and not all_users):
-            say(limit)
-
-
-def _limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:
-    """What keeps the order from having its usual effect."""
-    most = policy.max_adjustment
-    if not policy.factor:
-        yield "With factor = 0 no score moves, so this has no effect."
-    elif most is not None and most < (MANUAL_SCORE + policy.score.limit) * policy.factor:
-        yield f"max_adjustment limits this: it moves a score by {most:g} points at most."
-    if score < 0 and policy.per_recipient and site_list_alone:
-        yield "With per_recipient this reaches only mail to several recipients; see --user and --all-users."

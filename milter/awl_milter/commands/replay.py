@@ -1,30 +1,24 @@
 from __future__ import annotations
 
 import json
-import os
 import sys
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
 import click
 
 from awl.judge import Scorer
-from awl.reading.facts import Facts
-from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
-from awl_milter.commands.common import PATH, WholeNumber, config_option, open_for_command, open_in_memory
-from awl_milter.errors import ConfigError
-from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
-from awl_milter.saved.files import MailReader
+from awl_milter.admin.lists import open_for_command, open_in_memory
+from awl_milter.commands.common import PATH, WholeNumber, config_option
+from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.mail import SavedMail
+from awl_milter.saved.replay import from_folders, from_paths, judged
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import points, printable
-from awl_milter.text.terminal import emit, with_progress
+from awl_milter.text.terminal import emit
 
-_BATCH = 100  # messages a commit: few enough that a running milter hardly waits
 _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
-_Case = tuple[str, Facts, bool | None]
 
 
 @click.command()
@@ -74,11 +68,11 @@ def replay(
 
     with ExitStack() as stack:
         saved = stack.enter_context(closing(SavedMail(config, timed=folders or config.policy.model == "reputation")))
-        cases = _from_folders(saved, ham, spam) if folders else _from_paths(saved, paths, labels)
+        cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
         opened = open_for_command(config.store, create=True) if learn else open_in_memory(config.store)
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
-        for batch in _judged(cases, Scorer(config.policy), store, evaluation, report_every):
+        for batch in judged(cases, Scorer(config.policy), store, evaluation, report_every):
             emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:
@@ -86,42 +80,6 @@ def replay(
         evaluation.draw()
     if saved.failures:
         raise click.exceptions.Exit(1)
-
-
-def _from_paths(saved: SavedMail, paths: tuple[str, ...], labels: str | None) -> Iterable[_Case]:
-    if labels is None:
-        return ((source, facts, None) for source, facts in saved.read(paths))
-    known = read_labels(labels)
-    if all(os.path.isfile(path) or os.path.isdir(path) for path in paths):
-        # Unlike a pipe these can be read twice, so a miscount is found before anything is learned.
-        count = sum(1 for _ in MailReader(lambda _: None, saved.score_names).read(paths))
-        if count != len(known):
-            raise ConfigError(f"{labels} has {len(known)} labels, but there are {count} messages")
-    return ((*message, label) for message, label in labelled(saved.read(paths), known, labels))
-
-
-def _from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...]) -> Iterable[_Case]:
-    cases = [(*message, label) for paths, label in ((ham, False), (spam, True)) for message in saved.read(paths)]
-    return sorted(cases, key=lambda case: case[1].time)
-
-
-def _judged(
-    cases: Iterable[_Case], scorer: Scorer, store: Store, evaluation: Evaluation | None, report_every: int | None
-) -> Iterator[list[tuple[str, Verdict]]]:
-    """The verdicts, a committed batch at a time."""
-    for batch in chunks(enumerate(with_progress(cases, "messages"), 1), _BATCH):
-        results = []
-        with store.batch():
-            for number, (source, facts, label) in batch:
-                verdict = scorer.decide(facts, store)
-                results.append((source, verdict))
-                if evaluation is None or label is None:
-                    continue
-                wrong = evaluation.count(source, verdict, label)
-                if wrong and report_every and number % report_every == 0 and facts.sender:
-                    scorer.report(facts, label, store)
-                    evaluation.reports += 1
-        yield results
 
 
 def _as_json(source: str, verdict: Verdict) -> str:

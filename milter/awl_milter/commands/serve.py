@@ -18,3 +18,17 @@ def serve(config: Config) -> None:
     from awl_milter.daemon.scoring import ScoringService
 
     server.run(ScoringService, config, config.milter.socket)
+
+
+@click.command()
+@config_option
+def guard(config: Config) -> None:
+    """Run the milter that deletes forged headers.
+
+    List it first, ahead of the scanner. It deletes the score headers that came with a message, and
+    any Authentication-Results that claims one of the configured authserv-ids.
+    """
+    from awl_milter.daemon import server
+    from awl_milter.daemon.guarding import GuardService
+
+    server.run(GuardService, config, config.milter.guard_socket)

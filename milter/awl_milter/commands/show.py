@@ -2,30 +2,15 @@ from __future__ import annotations
 
 import time
 from contextlib import closing
-from itertools import product
 
 import click
 
 from awl.history import Entry, EntrySlot
-from awl.judge import Scorer
-from awl.key import NO_NETWORK, spellings
-from awl.message import Headers
-from awl.models import orders
-from awl.models.reputation import known_senders
-from awl.reading.facts import Facts
-from awl.stores.base import Store
-from awl.stores.overlay import OverlayStore
-from awl.verdict import Sender
-from awl_milter.commands.common import (
-    address_argument,
-    config_option,
-    list_names,
-    network_argument,
-    open_for_command,
-    signer_argument,
-    sound,
-    user_option,
-)
+from awl.key import NO_NETWORK
+from awl.verdict import Sender, Verdict
+from awl_milter.admin.lists import list_names, open_for_command
+from awl_milter.admin.showing import look_up, try_score
+from awl_milter.commands.common import address_argument, config_option, network_argument, signer_argument, user_option
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import points
 from awl_milter.text.terminal import say
@@ -54,30 +39,20 @@ def show(
     if signer and not policy.uses_signers:
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
-    senders: list[Sender] = []
     with closing(open_for_command(config.store)) as store:
-        for owner in product(users, spellings(address)):
-            entries = list(sound(store.entries(owner)))
-            for entry in entries:
-                say(_describe(entry))
-            known = {entry.slot: Sender(entry.slot, None, entry.slot.signer) for entry in entries}
-            learned = list(known_senders(store, *owner, policy)) if policy.model == "reputation" else []
-            for sender in learned:
-                known.pop(sender.slot, None)
-            senders += [*known.values(), *learned]
-        anywhere = EntrySlot(users[0], address, NO_NETWORK)
-        if orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))):
+        entries, senders, blocked = look_up(store, policy, users, address)
+        for entry in entries:
+            say(_describe(entry))
+        if blocked:
             say(f"{address} is blocked for every recipient.")
-            senders = senders or [Sender(anywhere)]
         if ip or signer:
-            owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [anywhere[:2]]
-            senders = [
-                Sender(EntrySlot(*o, base, signer if policy.distinguish_signed else ""), origin, signer) for o in owners
-            ]
+            owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [(users[0], address)]
+            keyed = signer if policy.distinguish_signed else ""
+            senders = [Sender(EntrySlot(*owner, base, keyed), origin, signer) for owner in owners]
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
-            _try(sender, score, Scorer(policy), store)
+            _print_trial(sender, score, try_score(store, policy, sender, score))
 
 
 def _describe(entry: Entry) -> str:
@@ -89,8 +64,7 @@ def _describe(entry: Entry) -> str:
     )
 
 
-def _try(sender: Sender, score: float, scorer: Scorer, store: Store) -> None:
-    verdict = scorer.decide(Facts(score, None, sender, sender.origin_ip, time.time(), Headers()), OverlayStore(store))
+def _print_trial(sender: Sender, score: float, verdict: Verdict) -> None:
     base = sender.slot.base
     where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
     how = f"signed by {sender.signer}" if sender.signer else where

@@ -50,14 +50,14 @@ class MailReader:
                 if path != "-" and os.path.isdir(path):
                     inside = _listing(path)
                     if not inside and not _is_maildir(path):
-                        self._fail(f"{path}: the folder is empty")
+                        self.fail(f"{path}: the folder is empty")
                     yield from self.read(inside)
                 else:
                     yield from self._read_file(path)
             except (OSError, EOFError, zlib.error, UnicodeError) as error:
-                self._fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
+                self.fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
 
-    def _fail(self, message: str) -> None:
+    def fail(self, message: str) -> None:
         self.failures += 1
         self._complain(message)
 
@@ -67,7 +67,7 @@ class MailReader:
             lines = _lines(binary)
             start = next((line for line in lines if line.strip()), None)
             if start is None:
-                self._fail(f"{path}: not a mail message: it is empty")
+                self.fail(f"{path}: not a mail message: it is empty")
                 return
             is_mbox = start.startswith("From ") and not _FIELD.match(start)
             if not is_mbox:
@@ -80,7 +80,7 @@ class MailReader:
                 if headers.too_large or any(name in _MAIL_HEADERS or name in self._spare for name in headers.names()):
                     yield Mail(source, headers, envelope, raw)
                 else:
-                    self._fail(f"{source}: not a mail message: it does not start with mail headers")
+                    self.fail(f"{source}: not a mail message: it does not start with mail headers")
                 if following is None:
                     return
                 envelope, number = following, number + 1

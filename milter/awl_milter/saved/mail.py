@@ -9,11 +9,17 @@ from awl.key import to_bytes
 from awl.message import MAX_HEADER_BYTES, Message
 from awl.reading.facts import Facts, read_facts
 from awl.reading.sender import parse_sender
-from awl.verdict import Skip
+from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
+from awl_milter.headers.status import sender_as_judged
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.settings.declared import Config
 from awl_milter.text.terminal import warn
+
+_NO_SENDER: dict[Skip | None, str] = {
+    Skip.WRAPPED: "it is SpamAssassin's report on a message; give the original",
+    Skip.TOO_LARGE: "its headers are too large",
+}
 
 
 def arrival_time(mail: Mail) -> float:
@@ -33,12 +39,6 @@ def arrival_time(mail: Mail) -> float:
         except (ValueError, OverflowError, IndexError):
             continue
     return now
-
-
-def why_no_sender(facts: Facts) -> str:
-    if facts.skipped == Skip.WRAPPED:
-        return "it is SpamAssassin's report on a message; give the original"
-    return "its headers are too large" if facts.skipped == Skip.TOO_LARGE else "its From header holds no address"
 
 
 class SavedMail:
@@ -68,6 +68,14 @@ class SavedMail:
                 recipients = [to] if to else []
             message = Message(headers, None, recipients, signers, arrival_time(mail) if self._timed else None)
             yield mail.source, read_facts(message, self._policy)
+
+    def as_judged(self, paths: Iterable[str]) -> Iterator[tuple[str, Facts, Sender]]:
+        """Those with a sender, each with the sender as the milter saw them."""
+        for source, facts in self.read(paths):
+            if facts.sender is not None:
+                yield source, facts, sender_as_judged(facts.headers, facts.sender, self._policy)
+            else:
+                self._reader.fail(f"{source}: {_NO_SENDER.get(facts.skipped, 'its From header holds no address')}")
 
     def close(self) -> None:
         if self._verifier is not None:

@@ -1,0 +1,42 @@
+"""Removes what has not been used for some days."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+
+from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item
+from awl.stores.base import Store, chunks
+from awl_milter.admin.lists import sound
+from awl_milter.text.terminal import with_progress
+
+_BATCH = 500
+
+
+def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> tuple[int, int, int, int]:
+    """Returns how many entries there were, went, and had no date, and how many records went."""
+    now = time.time()
+
+    def remove(items: Iterable[Item]) -> int:
+        return sum(len(chunk if dry_run else store.discard(chunk)) for chunk in chunks(items, _BATCH))
+
+    seen = removed = without_date = 0
+    for chunk in chunks(with_progress(sound(store.entries()), "entries"), _BATCH):
+        unknown = [entry for entry in chunk if entry.used is None]
+        old = [entry for entry in chunk if entry.used is not None and entry.used < now - days * DAY]
+        removed += remove(old + unknown if undated == "remove" else old)
+        if unknown and undated == "date" and not dry_run:
+            _date(store, unknown, now)
+        seen, without_date = seen + len(chunk), without_date + len(unknown)
+    records = remove(
+        record
+        for record in with_progress(store.records(), "records")
+        if record.time < now - DAY * (min(days, SEEN_DAYS) if record.key.name.startswith(SEEN) else days)
+    )
+    return seen, removed, without_date, records
+
+
+def _date(store: Store, entries: list[Entry], now: float) -> None:
+    with store.batch():  # read again, so that what was forgotten meanwhile does not come back
+        still = [entry for entry in entries if entry in store.find(entry.slot)]
+        store.merge([entry._replace(used=now) for entry in still])

@@ -1,0 +1,67 @@
+"""Naming a list, and opening its store for a command."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from awl.history import Entry
+from awl.key import fold_address, spellings
+from awl.reading.facts import recipient_list
+from awl.stores import open_store
+from awl.stores.base import Store
+from awl.stores.errors import MissingStoreError
+from awl.stores.location import StoreOptions, locate
+from awl.stores.overlay import OverlayStore
+from awl_milter.settings.declared import Config
+from awl_milter.text.terminal import warn
+
+_COMMAND_TIMEOUT = 15.0  # no mail waits on a command, so it can wait longer for a lock
+
+
+def list_name(config: Config, user: str | None) -> str:
+    if not user:
+        return config.policy.username
+    return recipient_list(user, config.policy) if "@" in user and user != config.policy.username else user
+
+
+def list_names(config: Config, user: str | None) -> list[str]:
+    """A recipient has a list for each spelling of their domain."""
+    if not user or "@" not in user or user == config.policy.username:
+        return [list_name(config, user)]
+    return [list_name(config, spelling) for spelling in spellings(fold_address(user))]
+
+
+def options_for(config: Config, url: str) -> StoreOptions:
+    """The configured login goes only to the configured server."""
+    options = replace(config.store, url=url, factory="", db_user="", password="")
+    if config.store.url:
+        ours, theirs = locate(config.store), locate(options)
+        if (ours.kind, ours.hosts) == (theirs.kind, theirs.hosts) and theirs.user in ("", ours.user):
+            return replace(options, db_user=ours.user, password=theirs.password or ours.password)
+    return options
+
+
+def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: bool = False) -> Store:
+    patient = replace(options, timeout=max(options.timeout, _COMMAND_TIMEOUT))
+    store = open_store(patient, create=create, or_txrep=or_txrep)
+    for warning in store.warnings if create else ():
+        warn(warning)
+    return store
+
+
+def open_in_memory(options: StoreOptions) -> Store:
+    """The store, which need not exist, with every change kept in memory."""
+    try:
+        return OverlayStore(open_for_command(options))
+    except MissingStoreError:
+        return OverlayStore()
+
+
+def sound(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Report damaged entries, and pass over them."""
+    for entry in entries:
+        if entry.damage:
+            warn(f"passing over the damaged entry {entry.slot.key}: {entry.damage}")
+        else:
+            yield entry

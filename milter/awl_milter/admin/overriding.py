@@ -1,0 +1,60 @@
+"""Replaces senders' history by an admin's order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+
+from awl.history import MANUAL_SCORE, EntrySlot
+from awl.key import fold_address, spellings
+from awl.models import orders
+from awl.policy import Policy
+from awl.reading.sender import parse_addresses
+from awl_milter.admin.lists import open_for_command
+from awl_milter.errors import CommandError
+from awl_milter.saved.mail import SavedMail
+from awl_milter.settings.declared import Config
+
+_ADDRESS_HEADERS = ("from", "sender", "reply-to", "to", "cc", "errors-to", "mail-followup-to")
+_Ties = set[tuple[str, str]]
+"""The bases and signers for which an order holds."""
+
+
+def add_senders(
+    config: Config, files: list[str], places: dict[str, _Ties], given: _Ties, as_received: bool, all_addresses: bool
+) -> int:
+    """Put the messages' addresses in `places`. Returns how many could not be used."""
+    with closing(SavedMail(config)) as saved:
+        for _, facts, sender in saved.as_judged(files):
+            places.setdefault(sender.slot.address, set()).update([sender.slot[2:]] if as_received else given)
+            for value in (value for name in _ADDRESS_HEADERS if all_addresses for value in facts.headers.all(name)):
+                for address in parse_addresses(value):
+                    places.setdefault(fold_address(address), set(given))
+        return saved.failures
+
+
+def override(
+    config: Config, score: float | None, places: dict[str, _Ties], lists: list[str], all_users: bool
+) -> Iterator[tuple[str, int]]:
+    """Each address, once it is done, and how many entries it lost."""
+    with closing(open_for_command(config.store, create=score is not None)) as store:
+        if not store.holds_signers and any(signer for found in places.values() for _, signer in found):
+            raise CommandError(f"{store.name}: the table has no signedby column, so it cannot hold a signer")
+        users = set(lists)
+        if all_users:
+            users |= {entry.slot.user for entry in store.entries(dated=False)}
+            users |= {record.key.user for record in store.records()}
+        for address, found in places.items():
+            slots = [EntrySlot("", "", *place) for place in sorted(found)]
+            yield address, sum(orders.give(store, config.policy, users, a, score, slots) for a in spellings(address))
+
+
+def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:
+    """What keeps the order from having its usual effect."""
+    most = policy.max_adjustment
+    if not policy.factor:
+        yield "With factor = 0 no score moves, so this has no effect."
+    elif most is not None and most < (MANUAL_SCORE + policy.score.limit) * policy.factor:
+        yield f"max_adjustment limits this: it moves a score by {most:g} points at most."
+    if score < 0 and policy.per_recipient and site_list_alone:
+        yield "With per_recipient this reaches only mail to several recipients; see --user and --all-users."
