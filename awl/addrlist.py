@@ -1,7 +1,5 @@
 """The built-in stores behind SpamAssassin's address list interface."""
 
-from __future__ import annotations
-
 import math
 import os
 from typing import Any

@@ -1,7 +1,5 @@
 """The way of every message: facts, one atomic store call, a verdict."""
 
-from __future__ import annotations
-
 from awl.addrlist import store_of
 from awl.message import Message
 from awl.models.mean import AwlModel

@@ -3,8 +3,6 @@
 Text that came from mail is UTF-8 with surrogate escapes throughout, so any bytes survive.
 """
 
-from __future__ import annotations
-
 import string
 import unicodedata
 

@@ -1,7 +1,5 @@
 """A message as the library sees it: its headers, and what the mail server knows about it."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """IP addresses as mail servers write them, and which of them are public."""
 
-from __future__ import annotations
-
 import re
 from bisect import bisect
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network

@@ -1,7 +1,5 @@
 """The choices that a site makes about how senders are told apart and scores are moved."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field

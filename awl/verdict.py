@@ -1,7 +1,5 @@
 """What judging a message gives."""
 
-from __future__ import annotations
-
 from enum import Enum
 from typing import NamedTuple
 

@@ -2,8 +2,6 @@
 unadjusted score to the sender's entry. A mean of zero is history like any other.
 """
 
-from __future__ import annotations
-
 from awl.history import MANUAL_SCORE, SEEN, History, Record, Update, record_key
 from awl.models import orders
 from awl.policy import Policy

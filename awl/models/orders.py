@@ -4,8 +4,6 @@ An order is a score of 100 either way in the sender's entry, as in SpamAssassin.
 entry cannot say: that an order is among its first few scores, and that a block is for every recipient.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Mapping, Sequence
 

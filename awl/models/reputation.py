@@ -11,8 +11,6 @@ Learned scores are clipped, so that one message cannot swamp a history. A user's
 many messages. SpamAssassin's entries are read as further history, and never written.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Turns a message into the facts that a model needs. Nothing here touches a store."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 import time

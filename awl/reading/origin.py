@@ -4,8 +4,6 @@ The Received headers are believed from the top for as long as the site's own mac
 there can a login, or a scanner's wrapper, be told from a sender who poses as one.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import dropwhile

@@ -10,8 +10,6 @@ What follows `HELO`, `helo=` and their like is the client's claim and never coun
 host name that spells an address, or anything from `by` on. Time is linear in the input.
 """
 
-from __future__ import annotations
-
 import re
 from ipaddress import IPv4Address
 from typing import NamedTuple

@@ -5,8 +5,6 @@ rspamd's, or where there is no score, since senders' own servers often leave the
 Where copies disagree, spam wins: a sender gains nothing by adding one.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator, Sequence
 

@@ -4,8 +4,6 @@ The standard library's parsers give up on common faults such as an unquoted comm
 answers change between patch releases, while a stored key must not. Time is linear in the input.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

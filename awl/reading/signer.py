@@ -4,8 +4,6 @@ A header under one of the site's authserv-ids is believed, so the site must dele
 come with the message. `claims_id` is the one test for both, so all that is believed is deleted.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterable, Iterator
 

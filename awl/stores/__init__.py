@@ -3,8 +3,6 @@
 They import only the nouns. A driver is imported only when its store is opened.
 """
 
-from __future__ import annotations
-
 import importlib
 
 from awl.stores.base import Store

@@ -5,8 +5,6 @@ while the milter runs. A walk holds no lock between its items, so its caller may
 change the store; it gives every item that is there throughout, once.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext

@@ -1,7 +1,5 @@
 """How a store fails. No history is never an error."""
 
-from __future__ import annotations
-
 import importlib
 from types import ModuleType
 

@@ -1,7 +1,5 @@
 """Reads a store's URL, without loading a driver or touching the store."""
 
-from __future__ import annotations
-
 import os
 import re
 from dataclasses import dataclass, field, replace

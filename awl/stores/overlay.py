@@ -1,7 +1,5 @@
 """A store that reads through to another, and keeps every change in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 

@@ -5,8 +5,6 @@ The tag comes from the address or other owner, so that all of a sender's keys sh
 An update spans a sender and their neighbours; in a cluster it is one atomic call for each owner.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math

@@ -1,7 +1,5 @@
 """The store contract, written once over a few primitives that run inside a transaction."""
 
-from __future__ import annotations
-
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence

@@ -4,8 +4,6 @@ Beside `address|ip=base` it has `address|ip=none` for every sender, which AWL wo
 message's network, deleting the rest. It also has entries for domains, IPs, HELO names and messages.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 
 from awl.history import MANUAL_SCORE, Entry, EntrySlot

@@ -1,7 +1,5 @@
 """The `awl-milter` command, and how both commands end."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import os

@@ -1,7 +1,5 @@
 """Failures that end a command with a message, and no traceback."""
 
-from __future__ import annotations
-
 
 class CommandError(Exception):
     exit_status = 1

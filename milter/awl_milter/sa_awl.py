@@ -1,7 +1,5 @@
 """The `sa-awl` command: SpamAssassin's flags, default file and output, on any store."""
 
-from __future__ import annotations
-
 import os
 import sys
 from contextlib import closing

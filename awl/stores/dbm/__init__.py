@@ -1,7 +1,5 @@
 """Lists in a DBM file. An existing file's format is recognised from its content."""
 
-from __future__ import annotations
-
 import os
 
 from awl.stores.base import Store

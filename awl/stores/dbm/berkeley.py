@@ -1,7 +1,5 @@
 """A Berkeley DB hash, as Perl's DB_File writes it."""
 
-from __future__ import annotations
-
 import os
 import struct
 from collections.abc import Iterable, Iterator

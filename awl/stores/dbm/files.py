@@ -1,7 +1,5 @@
 """What file stores share: telling formats apart, and making files with the right owner."""
 
-from __future__ import annotations
-
 import os
 import stat
 import tempfile

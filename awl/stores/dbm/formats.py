@@ -1,7 +1,5 @@
 """What the three formats of SpamAssassin's DBM file have in common."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """A GDBM file, through the system's libgdbm: many Python builds lack `dbm.gnu`."""
 
-from __future__ import annotations
-
 import ctypes
 import ctypes.util
 import functools

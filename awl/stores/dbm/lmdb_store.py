@@ -1,7 +1,5 @@
 """The default store: an LMDB file. docs/stores.rst lists its keys."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice

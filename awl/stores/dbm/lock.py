@@ -4,8 +4,6 @@ Its default is a hard link at `FILE.lock`, which counts as stale after 600 secon
 `lock_method flock` it is flock(2) on `FILE.mutex`. Taking both suits a spamd set up either way.
 """
 
-from __future__ import annotations
-
 import fcntl
 import os
 import socket

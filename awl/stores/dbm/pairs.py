@@ -1,7 +1,5 @@
 """SpamAssassin's two text records an entry: `KEY` holds the count, `KEY|totscore` the total."""
 
-from __future__ import annotations
-
 from awl.history import Entry
 
 TOTAL = b"|totscore"

@@ -5,8 +5,6 @@ offset of each key and value, which are packed from the page's end. `FILE.dir` i
 binary tree, with a bit set for each page that has been split by the next bit of the hash.
 """
 
-from __future__ import annotations
-
 import os
 import struct
 from collections.abc import Iterator

@@ -6,8 +6,6 @@ A date is kept with the count at the time: if that has changed, spamd has used t
 GDBM and SDBM files can be read and cleaned, but not added to.
 """
 
-from __future__ import annotations
-
 import os
 import shlex
 import shutil

@@ -1,7 +1,5 @@
 """All that differs between the three databases: connecting, locking, times and upserts."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import os

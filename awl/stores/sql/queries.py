@@ -1,7 +1,5 @@
 """The statements on the two tables. Values are always bound."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The tables: SpamAssassin's, as it is found or as we create it, and ours for records."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import sqlalchemy as sa

@@ -1,7 +1,5 @@
 """A list in an SQL table, which is used as it is found, or created where there is none."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext

@@ -1,7 +1,5 @@
 """Copies between stores. Nothing is added up, so it is safe to run again."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Removes what has not been used for some days."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Naming a list, and opening its store for a command."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Replaces senders' history by an admin's order."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import closing
 

@@ -1,7 +1,5 @@
 """What a list holds on a sender, and what that would do. Nothing is written."""
 
-from __future__ import annotations
-
 import time
 from itertools import product
 

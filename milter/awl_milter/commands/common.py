@@ -1,7 +1,5 @@
 """What the subcommands share: their options and the parsers of their arguments."""
 
-from __future__ import annotations
-
 import re
 
 import click

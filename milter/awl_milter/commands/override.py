@@ -1,7 +1,5 @@
 """`welcome`, `block` and `forget`: replace a sender's history."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from typing import Any

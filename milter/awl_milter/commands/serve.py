@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import click
 
 from awl_milter.commands.common import config_option

@@ -1,7 +1,5 @@
 """The mail server's side of the milter protocol (version 6), enough to send a milter a message."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple

@@ -6,8 +6,6 @@ a failure that a probe confirms, the store counts as down: messages fail at once
 opens it afresh until it answers.
 """
 
-from __future__ import annotations
-
 import queue
 import threading
 import time

@@ -1,7 +1,5 @@
 """The milter behind `guard`: deletes the headers that only the site's own filters may write."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from awl.key import to_text

@@ -1,7 +1,5 @@
 """Logging for the milters. A log that is slow or stuck loses lines; it never holds up mail."""
 
-from __future__ import annotations
-
 import logging
 import os
 import queue

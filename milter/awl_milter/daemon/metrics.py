@@ -1,7 +1,5 @@
 """Prometheus metrics. docs/operations.rst lists them."""
 
-from __future__ import annotations
-
 from awl.verdict import Skip, Verdict
 from awl_milter.errors import CommandError
 from awl_milter.settings.sockets import Endpoint

@@ -1,7 +1,5 @@
 """A milter's life: listen, tell systemd, reload on HUP, and drain on TERM or INT."""
 
-from __future__ import annotations
-
 import os
 import signal
 import socket

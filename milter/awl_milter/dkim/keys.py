@@ -1,7 +1,5 @@
 """Fetches DKIM keys, through a cache that honours TTLs."""
 
-from __future__ import annotations
-
 import dns.exception
 import dns.name
 import dns.nameserver

@@ -1,7 +1,5 @@
 """Finds a message's verified signers within one deadline. Any failure means unsigned."""
 
-from __future__ import annotations
-
 import queue
 import socket
 import subprocess

@@ -4,8 +4,6 @@ A crafted message can keep it busy while it holds the interpreter's lock. Here
 that stops no other mail, and the deadline can end it.
 """
 
-from __future__ import annotations
-
 import re
 import sys
 from multiprocessing.connection import Connection

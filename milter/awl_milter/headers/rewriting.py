@@ -1,7 +1,5 @@
 """The scanner's headers, as it would have written them for the adjusted score."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The milter's own two headers: writing them, and reading them back from a delivered copy."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote

@@ -1,7 +1,5 @@
 """Compares verdicts with what the admin knows the mail to be."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Reads messages from files as people save them, one at a time and without their bodies."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import os

@@ -1,7 +1,5 @@
 """Gives a saved message what a milter would have had from the mail server."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """Draws spam caught against false positives, as the threshold falls."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 

@@ -1,7 +1,5 @@
 """Judges saved mail in order, as the milter would have."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator
 

@@ -3,8 +3,6 @@
 conf/awl-milter.ini and docs/settings.rst are made from this by docs/generate.py.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

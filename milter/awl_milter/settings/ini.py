@@ -1,7 +1,5 @@
 """Finds and reads the INI file. Every error names the file and the cause, and never a password."""
 
-from __future__ import annotations
-
 import configparser
 import os
 import re

@@ -1,7 +1,5 @@
 """Parsers for the values of settings. Each raises ValueError with what it expected."""
 
-from __future__ import annotations
-
 import difflib
 import grp
 import ipaddress

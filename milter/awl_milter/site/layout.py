@@ -4,8 +4,6 @@ Postfix does not know where a filter hands mail back. A pipe is taken to use `se
 for a filter that speaks SMTP, the port is inferred. FILTER actions and transport_maps are not followed.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

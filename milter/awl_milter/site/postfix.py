@@ -1,7 +1,5 @@
 """Postfix's settings and tables, as `postconf` and `postmap` read them. Whatever cannot be read raises OSError."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Runs the other servers' own tools."""
 
-from __future__ import annotations
-
 import shutil
 import subprocess
 

@@ -1,7 +1,5 @@
 """rspamd's settings, as `rspamadm configdump` reads them."""
 
-from __future__ import annotations
-
 import json
 import os
 from contextlib import suppress

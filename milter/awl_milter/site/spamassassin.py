@@ -1,7 +1,5 @@
 """SpamAssassin's site-wide settings. Users' own preferences are out of sight."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from typing import NamedTuple

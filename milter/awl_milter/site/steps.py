@@ -1,7 +1,5 @@
 """What a message meets on its way through Postfix, and how a milter or a filter is recognised."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

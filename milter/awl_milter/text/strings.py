@@ -1,7 +1,5 @@
 """Text coming in from files that people saved, and going out to logs and terminals."""
 
-from __future__ import annotations
-
 import codecs
 
 _MARKS = (

@@ -1,7 +1,5 @@
 """What commands print: results on standard output, warnings and progress on standard error."""
 
-from __future__ import annotations
-
 import os
 import sys
 import time

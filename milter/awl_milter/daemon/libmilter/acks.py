@@ -7,8 +7,6 @@ callback has returned; and libmilter does not tell which socket is whose. So a t
 all of the milter's connections a few times just after a reply.
 """
 
-from __future__ import annotations
-
 import socket
 import threading
 import time

@@ -1,7 +1,5 @@
 """Opens libmilter's listening socket, and says why when it cannot."""
 
-from __future__ import annotations
-
 import errno
 import os
 import socket

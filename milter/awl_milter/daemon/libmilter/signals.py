@@ -5,8 +5,6 @@ Python's handlers run, but in a burst it picks the other one. So on Linux that t
 Only a signal in the moment before that, while the milter is not yet ready, can still reach it.
 """
 
-from __future__ import annotations
-
 import ctypes
 import os
 import re

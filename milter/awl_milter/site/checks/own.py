@@ -1,7 +1,5 @@
 """The milter's own parts: its settings, its store, and the running serve and guard."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The order along a route: senders' score headers are deleted, the scanner scores, serve reads, and they stay."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from awl_milter.settings.declared import Config

@@ -1,7 +1,5 @@
 """Whether the scanner on a route gives the milter what it needs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

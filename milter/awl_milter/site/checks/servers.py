@@ -1,7 +1,5 @@
 """Reads the layout once, and runs every check of Postfix and the scanners on it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import chain
 

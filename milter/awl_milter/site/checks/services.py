@@ -1,7 +1,5 @@
 """What can be wrong with one Postfix service, wherever it is in a route."""
 
-from __future__ import annotations
-
 import grp
 import os
 import pwd
