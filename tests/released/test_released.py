@@ -1,0 +1,51 @@
+"""What each release wrote opens whole, and what was written for it still works."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from awl_milter.settings.declared import Config
+from awl_milter.settings.ini import load_config
+from tests.released.write import MODELS, REPORTED, STORES, letter, settings
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/stores.tar.gz"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@each_release
+@pytest.mark.parametrize("kind", STORES)
+@pytest.mark.parametrize("model", MODELS)
+def test_its_entries_records_and_reports_count(site, release, kind, model, monkeypatch):
+    shutil.unpack_archive(release / "stores.tar.gz", site.folder)
+    monkeypatch.chdir(site.folder)
+    site.ini.write_text(settings(kind, model))
+    keys = ("ann@example.com|ip=198.51", "cy@example.com|ip=203.0", "di@example.com|ip=none")
+    assert site.entries() == dict(zip(keys, [(6, 3), (2, 103), (1, 100)], strict=True))
+    assert len(list(site.store().records())) == 19
+    assert "already reported as spam" in site.run("learn", "--spam", input=REPORTED.encode()).out
+
+    def spam(name, ip, score):
+        return site.replay("-", input=letter(name, ip, score, 99).encode())[0]["spam"]
+
+    if model == "reputation":  # so that only its own records can speak
+        site.store().discard([entry for entry in site.store().entries() if entry.slot.base != "none"])
+        assert spam("stranger", "203.0.113.10", 3.5)
+    assert not spam("ann", "198.51.100.7", 7)
+    assert spam("cy", "203.0.113.9", 1) and spam("di", "192.0.2.1", 1)
+
+
+@each_release
+def test_its_settings_load(release):
+    loaded = load_config(str(release / "awl-milter.ini"))
+    assert replace(loaded, path=None) == Config(store=replace(Config().store, url=loaded.store.url))
+    assert not loaded.policy.score.is_auto
+
+
+def test_imports_that_programs_use():
+    import awl
+    from awl.message import Client, Headers, Message
+    from awl.verdict import Skip, Verdict
+
+    assert (awl.Client, awl.Headers, awl.Message, awl.Skip, awl.Verdict) == (Client, Headers, Message, Skip, Verdict)

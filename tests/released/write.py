@@ -1,0 +1,42 @@
+"""Has a release write its stores: write.py ITS_AWL_MILTER FOLDER. What it wrote is never changed."""
+
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+STORES = {"lmdb": "lmdb", "berkeley": "berkeley", "sqlite": "sqlite:///sqlite"}
+MODELS = ("awl", "reputation")
+
+
+def letter(name, ip, score, number):
+    return (
+        f"Received: from out.example.com (out.example.com [{ip}]) by mx.example.net with ESMTP;"
+        f" Sun, 20 Dec 2026 10:00:00 +0000\nFrom: {name}@example.com\nX-Spam-Score: {score}\n"
+        f"Message-ID: <{number}@example.com>\n\nHello.\n"
+    )
+
+
+def settings(kind, model):
+    return f"[awl]\nmodel = {model}\n[store]\nurl = {STORES[kind]}\nformat = {'lmdb' if kind == 'sqlite' else kind}\n"
+
+
+REPORTED = letter("cy", "203.0.113.9", 3, 9)
+
+
+def write(program, folder):
+    for kind in STORES:
+        for model in MODELS:
+            (ini := folder / "ini").write_text(settings(kind, model))
+            steps = [(["replay", "--learn", "-"], letter("ann", "198.51.100.7", n % 2, n)) for n in range(6)]
+            steps += [(["replay", "--learn", "-"], REPORTED), (["learn", "--spam"], REPORTED)]
+            for arguments, mail in (*steps, (["block", "di@example.com"], "")):
+                subprocess.run([program, *arguments, "--config", ini], input=mail.encode(), cwd=folder, check=True)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch, tarfile.open(f"{sys.argv[2]}/stores.tar.gz", "w:gz") as archive:
+        write(sys.argv[1], Path(scratch))
+        for name in (*STORES, "berkeley.awl-milter"):
+            archive.add(f"{scratch}/{name}", name)
