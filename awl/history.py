@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from awl.key import LOCAL, NO_NETWORK, join_key, to_bytes, to_text
@@ -127,6 +127,8 @@ class Record(NamedTuple):
 
 
 Item = Entry | Record
+Change = Callable[[Mapping[RecordKey, Record]], Mapping[RecordKey, Record | None]]
+"""Given the records that are there, those to store; None removes one. It may be called again."""
 
 
 class Update(NamedTuple):
@@ -144,7 +146,7 @@ class Update(NamedTuple):
     """The entry to read, and to add `score` to as `Store.observe` does."""
     score: float | None = None
     receipt_is_score: bool = False
-    """The receipt's total is added to that entry, as one message."""
+    """The receipt's total is added to that entry, as so many messages as its weight."""
 
 
 class Snapshot(NamedTuple):

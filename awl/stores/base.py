@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.history import Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update
+from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update
 
 T = TypeVar("T")
 
@@ -35,6 +35,10 @@ class Store(ABC):
     @abstractmethod
     def update(self, update: Update) -> Snapshot:
         """Carry out an update. Its slot is read with its fallback, which stays where it is."""
+
+    @abstractmethod
+    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+        """Read records of one user and owner, and write what follows from them."""
 
     @abstractmethod
     def find(self, slot: EntrySlot) -> list[Entry]:

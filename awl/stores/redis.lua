@@ -105,7 +105,7 @@ function operations.update(json)
   local receipt = update.receipt
   local earlier = update.earlier or (receipt and values[receipt.key])
   local old_weight, old_total, old_time = figures(earlier)
-  local _, receipt_total = figures(receipt and receipt.value)
+  local receipt_weight, receipt_total = figures(receipt and receipt.value)
   if receipt and earlier and (not update.replaces or old_total == receipt_total) then return { values, found } end
 
   for _, add in ipairs(update.adds) do
@@ -126,13 +126,33 @@ function operations.update(json)
   if update.receipt_is_score then
     local key = KEYS[update.hash]
     local count, total = entry(redis.call('HGET', key, update.field))
-    if earlier and count > 0 then
-      put_entry(key, update.field, count, total + receipt_total - old_total)
+    if earlier and count > 0 then count, total = count - old_weight, total - old_total end
+    if count + receipt_weight > 0 then
+      put_entry(key, update.field, count + receipt_weight, total + receipt_total)
     else
-      put_entry(key, update.field, count + 1, total + receipt_total)
+      redis.call('HDEL', key, update.field)
     end
   end
   return { values, found }
+end
+
+-- KEYS: records of one owner, then its index if it has one. For each record: what it must still hold, and
+-- what it is to hold. An empty value is no record.
+function operations.swap(...)
+  local values = { ... }
+  local index = KEYS[#values / 2 + 1]
+  for i = 1, #values / 2 do
+    if (redis.call('GET', KEYS[i]) or '') ~= values[2 * i - 1] then return 0 end
+  end
+  for i = 1, #values / 2 do
+    if values[2 * i] == '' then
+      redis.call('DEL', KEYS[i])
+      if index then redis.call('ZREM', index, KEYS[i]) end
+    elseif values[2 * i] ~= values[2 * i - 1] then
+      put_record(KEYS[i], index, values[2 * i], ttl)
+    end
+  end
+  return 1
 end
 
 -- KEYS: the hash and the index. The records that the index names are in the same slot.

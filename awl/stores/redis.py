@@ -25,6 +25,7 @@ from awl.history import (
     DAY,
     SEEN,
     SEEN_DAYS,
+    Change,
     Entry,
     EntrySlot,
     History,
@@ -204,6 +205,16 @@ class RedisStore(Store):
         records = {key: Record.unpack(key, value) for key, value in zip(wanted, values, strict=True) if value}
         entries = [_unpack(*slot[:2], *pair) for pair in zip(found[::2], found[1::2], strict=True)] if slot else []
         return Snapshot(records, records.get(receipt.key) if receipt else None, [e for e in entries if not e.damage])
+
+    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+        names = [self._key("r", *key) for key in keys]
+        while True:  # until nobody has written in between
+            old = dict(zip(keys, self._pipeline([("GET", name) for name in names]), strict=True))
+            changed = change({key: Record.unpack(key, value) for key, value in old.items() if value})
+            new = old | {key: record and record.pack() for key, record in changed.items()}
+            values = (side[key] or "" for key in keys for side in (old, new))
+            if self._call("swap", [*names, *self._record_keys(keys[0])[1:]], *values):
+                return
 
     def find(self, slot: EntrySlot) -> list[Entry]:
         return [

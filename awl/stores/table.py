@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from awl.history import Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update, record_key
+from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update, record_key
 from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
 
@@ -121,11 +121,23 @@ class TableStore(Store):
                 _add_score(table, slot, update.score, found, moved)
             if update.receipt_is_score and slot and receipt:
                 entry = _at(slot, found)
-                if earlier and entry and not entry.damage:
-                    table.add(slot, entry, 0, receipt.total - earlier.total)
+                messages, total = int(receipt.weight), receipt.total
+                held = entry.messages if entry else 0
+                if earlier and held:
+                    messages, total = messages - int(earlier.weight), total - earlier.total
+                if held + messages > 0:
+                    table.add(slot, entry, messages, total)
                 else:
-                    table.add(slot, entry, 1, receipt.total)
+                    table.delete(slot)
             return before
+
+    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+        with self._transaction(True, [keys[0][:2]], records=True) as table:
+            for key, record in change(table.get_records(keys)).items():
+                if record is None:
+                    table.delete_record(key)
+                else:
+                    table.put_records([record])
 
     def find(self, slot: EntrySlot) -> list[Entry]:
         with self._transaction(False) as table:

@@ -222,3 +222,23 @@ def test_threads_share_a_store(store):
     with ThreadPoolExecutor(6) as pool:
         assert sorted(pool.map(work, range(120))) == list(range(120))
     assert store.find_records([SHARED])[SHARED].weight == 120
+
+
+def test_a_change_is_atomic_and_can_remove(store):
+    def count_up(found):
+        return {OWN: Record(OWN, found[OWN].weight + 1 if OWN in found else 1, 0, NOW), MARK: None}
+
+    store.merge([Record(MARK, 1, 1, NOW)])
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: store.change([OWN, MARK], count_up), range(60)))
+    assert list(store.records((SITE, ANN.address))) == [Record(OWN, 60, 0, NOW)]
+
+
+def test_a_receipt_of_no_weight_takes_a_score_back_out_of_the_entry(store):
+    def report(weight, total):
+        store.update(Update(receipt=Record(MARK, weight, total, NOW), replaces=True, slot=ANN, receipt_is_score=True))
+        return held(store)
+
+    assert [report(1, 100), report(0, 0)] == [{ANN: (1, 100)}, {}]
+    store.observe(ANN, 3)
+    assert [report(1, 100), report(0, 0)] == [{ANN: (2, 103)}, {ANN: (1, 3)}]
