@@ -2,6 +2,7 @@
 
 from awl.addrlist import store_of
 from awl.message import Message
+from awl.models import reports
 from awl.models.mean import AwlModel
 from awl.models.reputation import ReputationModel
 from awl.policy import Policy
@@ -31,30 +32,37 @@ class Scorer:
         self._model = model or (ReputationModel if policy.model == "reputation" else AwlModel)(policy)
 
     def decide(self, facts: Facts, store: Store) -> Verdict:
-        verdict = self._model.judge(facts, store)
-        if not verdict.delta:
-            return verdict
+        keys = reports.keys(facts, self.policy)
+        verdict, records = self._model.judge(facts, store, keys)
+        if records:
+            verdict = reports.apply(verdict, [records.get(key) for key in keys], facts.time, self.policy)
         most = self.policy.max_adjustment
-        if most is not None and abs(verdict.delta) > most:
+        if most is not None and verdict.delta and abs(verdict.delta) > most:
             return _scaled(verdict, verdict.delta, most if verdict.delta > 0 else -most)
         return verdict
 
-    def report(self, facts: Facts, spam: bool, store: Store) -> str:
-        """Take a user's report on a message with a sender. Says "new", "repeated" or "reversed"."""
+    def report(self, facts: Facts, spam: bool | None, store: Store, by: str | None = None) -> str:
+        """Take a report on a message with a sender: a user's, or without `by` the admin's. None takes it back.
+
+        Says "new", "repeated", "withdrawn", "absent" if there was none to withdraw, or "reversed". Only an
+        admin's can be reversed: a user's opposite report withdraws their first, and adds nothing.
+        """
         if facts.sender is None:
             raise ValueError("a message without a sender cannot be reported")
         headers = facts.headers
         message = fingerprint(headers) or digest(headers.first("subject"), *headers.all("received"))
-        earlier = self._model.report(facts.sender, message, spam, facts.time, store)
-        if earlier is None:
-            return "new"
-        was_spam = earlier.total / earlier.weight > self.policy.score.required
-        return "repeated" if was_spam == spam else "reversed"
+        if by is not None:
+            return reports.cast(store, self.policy, facts.sender, message, by, spam, facts.time)
+        was_spam = self._model.report(facts, facts.sender, message, spam, store)
+        if spam is None:
+            return "absent" if was_spam is None else "withdrawn"
+        return "new" if was_spam is None else "repeated" if was_spam == spam else "reversed"
 
 
 def _scaled(verdict: Verdict, old: float, new: float) -> Verdict:
-    """The verdict with another delta, which its influences still add up to."""
+    """The verdict with another delta, which its shares still add up to."""
     influences = verdict.influences and tuple(
         influence._replace(delta=influence.delta * new / old) for influence in verdict.influences
     )
-    return verdict._replace(delta=new, influences=influences)
+    users = verdict.reports and verdict.reports._replace(delta=verdict.reports.delta * new / old)
+    return verdict._replace(delta=new, influences=influences, reports=users)

@@ -37,6 +37,16 @@ class Influence(NamedTuple):
     delta: float
 
 
+class Reports(NamedTuple):
+    """How far users' reports moved the score, and how many users say spam and ham, as they have faded."""
+
+    delta: float
+    own: bool
+    """The recipient's own report decided."""
+    spam: float
+    ham: float
+
+
 class Verdict(NamedTuple):
     """`count` and `mean` are as before this message. What is unknown is None."""
 
@@ -53,6 +63,8 @@ class Verdict(NamedTuple):
     """This message's threshold."""
     standing: bool | None = None
     """The scanner's verdict, where that stands whatever the score."""
+    reports: Reports | None = None
+    """Their share of `delta`, if users have reported the sender."""
 
     @property
     def spam(self) -> bool | None:

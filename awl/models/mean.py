@@ -2,7 +2,9 @@
 unadjusted score to the sender's entry. A mean of zero is history like any other.
 """
 
-from awl.history import MANUAL_SCORE, SEEN, History, Record, Update, record_key
+from collections.abc import Mapping
+
+from awl.history import MANUAL_SCORE, SEEN, History, Record, RecordKey, Update, record_key
 from awl.models import orders
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, fingerprint
@@ -18,15 +20,16 @@ class AwlModel:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
-    def judge(self, facts: Facts, store: Store) -> Verdict:
+    def judge(self, facts: Facts, store: Store, also: list[RecordKey]) -> tuple[Verdict, Mapping[RecordKey, Record]]:
+        """With the records read in the same transaction, those under `also` among them."""
         sender, score, policy = facts.sender, facts.score, self._policy
         if facts.skipped or sender is None or score is None:
-            return facts.unchanged()
+            return facts.unchanged(), {}
         slot, receipt = sender.slot, None
         if policy.count_once and (message := fingerprint(facts.headers)):
             key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
             receipt = Record(key, 1.0, score, facts.time)
-        before = store.update(Update(reads=orders.keys(slot, policy), receipt=receipt, slot=slot, score=score))
+        before = store.update(Update(reads=also + orders.keys(slot, policy), receipt=receipt, slot=slot, score=score))
         history = History.of(before.entries)
         if before.receipt and history.messages:  # a copy is judged as the first was: without its own score
             history = History(history.messages - 1, history.total - before.receipt.total)
@@ -37,14 +40,19 @@ class AwlModel:
                 delta = 0.0
             elif history == History.of(before.entries):
                 store.merge([orders.note(slot, facts.time)])
-        return facts.moved(delta, history.messages, history.mean)
+        return facts.moved(delta, history.messages, history.mean), before.records
 
-    def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
-        """Add one score of +100 or -100 to the sender's entry. Returns the earlier report."""
+    def report(self, facts: Facts, sender: Sender, message: str, spam: bool | None, store: Store) -> bool | None:
+        """Add one score of +100 or -100 to the sender's entry, or take it back. Returns the earlier report."""
         slot = sender.slot
         key = record_key(slot.user, slot.address, f"report:awl:{message}")
-        receipt = Record(key, 1.0, MANUAL_SCORE if spam else -MANUAL_SCORE, when)
+        weight = float(spam is not None)
+        receipt = Record(key, weight, weight * (MANUAL_SCORE if spam else -MANUAL_SCORE), facts.time)
+        if spam is None and not store.find_records([key]):
+            return None
         earlier = store.update(Update(receipt=receipt, replaces=True, slot=slot, receipt_is_score=True)).receipt
-        if self._policy.min_count:
-            store.merge([orders.note(slot, when)])
-        return earlier
+        if spam is None:
+            store.discard([receipt, orders.note(slot, facts.time)], if_unchanged=False)
+        elif self._policy.min_count:
+            store.merge([orders.note(slot, facts.time)])
+        return earlier.total > 0 if earlier and earlier.weight else None

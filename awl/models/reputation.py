@@ -11,7 +11,7 @@ Learned scores are clipped, so that one message cannot swamp a history. A user's
 many messages. SpamAssassin's entries are read as further history, and never written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,10 +99,11 @@ class ReputationModel:
         self._tuning = tuning or Tuning()
         self._half_life = policy.half_life_days * DAY
 
-    def judge(self, facts: Facts, store: Store) -> Verdict:
+    def judge(self, facts: Facts, store: Store, also: list[RecordKey]) -> tuple[Verdict, Mapping[RecordKey, Record]]:
+        """With the records read in the same transaction, those under `also` among them."""
         sender, score, now = facts.sender, facts.score, facts.time
         if sender is None:
-            return facts.unchanged()
+            return facts.unchanged(), {}
         slot = sender.slot
         adds = list(self._written_to(facts, sender))
         receipt = None
@@ -113,13 +114,13 @@ class ReputationModel:
         if facts.skipped or score is None:
             if adds:
                 store.update(Update(self._half_life, adds, receipt=receipt))
-            return facts.unchanged()
+            return facts.unchanged(), {}
 
         keys = identities(sender)
         adds += _lessons(sender, keys, 1.0, self._clip(score), now)
         proofs = list(self._proofs(facts, sender))
         before = store.update(
-            Update(self._half_life, adds, proofs + orders.keys(slot, self._policy), receipt, slot=slot)
+            Update(self._half_life, adds, also + proofs + orders.keys(slot, self._policy), receipt, slot=slot)
         )
 
         # A retry is judged as the first try was: without its own score in the history.
@@ -138,16 +139,21 @@ class ReputationModel:
             influences = tuple(influence._replace(delta=0.0) for influence in influences)
         mean = own.total / own.weight if own.weight >= 1e-3 else None
         delta = sum((influence.delta for influence in influences), 0.0)
-        return facts.moved(delta, round(own.weight), mean, influences)
+        return facts.moved(delta, round(own.weight), mean, influences), before.records
 
-    def report(self, sender: Sender, message: str, spam: bool, when: float, store: Store) -> Record | None:
-        """Teach every identity of the message. Returns the earlier report."""
-        weight = self._tuning.report_weight
-        total = weight * self._reported_score(spam)
-        adds = _lessons(sender, identities(sender), weight, total, when)
+    def report(self, facts: Facts, sender: Sender, message: str, spam: bool | None, store: Store) -> bool | None:
+        """Teach every identity of the message, or take that back. Returns the earlier report."""
+        weight = 0.0 if spam is None else self._tuning.report_weight
+        total = weight * self._reported_score(bool(spam))
+        adds = _lessons(sender, identities(sender), weight, total, facts.time)
         key = record_key(sender.slot.user, sender.slot.address, f"report:reputation:{message}")
-        receipt = Record(key, weight, total, when)
-        return store.update(Update(self._half_life, adds, receipt=receipt, replaces=True)).receipt
+        receipt = Record(key, weight, total, facts.time)
+        if spam is None and not store.find_records([key]):
+            return None
+        earlier = store.update(Update(self._half_life, adds, receipt=receipt, replaces=True)).receipt
+        if spam is None:
+            store.discard([receipt], if_unchanged=False)
+        return earlier.total / earlier.weight > self._policy.score.required if earlier and earlier.weight else None
 
     def _clip(self, score: float) -> float:
         required = self._policy.score.required

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import time
+from collections.abc import Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class Facts(NamedTuple):
     """These three are the score's: see `Score`."""
     own: bool = False
     """It is the site's own mail."""
+    recipients: Sequence[str] = ()
 
     @property
     def needs_store(self) -> bool:
@@ -78,14 +80,21 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     slot = EntrySlot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
     written_to = _correspondents(message, policy) if origin.logged_in else ()
-    return facts(skipped, sender, origin.address, correspondents=written_to, own=origin.own)
+    return facts(
+        skipped, sender, origin.address, correspondents=written_to, own=origin.own, recipients=message.recipients
+    )
+
+
+def mailbox(address: str, delimiters: str) -> str:
+    """The address without its tag."""
+    local, at, domain = address.rpartition("@")
+    tags = [place for delimiter in delimiters if (place := local.find(delimiter)) > 0]
+    return local[: min(tags, default=None)] + at + domain
 
 
 def recipient_list(address: str, policy: Policy) -> str:
     """The name of a recipient's own list."""
-    local, at, domain = address.rpartition("@")
-    tags = [place for delimiter in policy.recipient_delimiter if (place := local.find(delimiter)) > 0]
-    return fit(fold_address(local[: min(tags, default=None)] + at + domain), 80)
+    return fit(fold_address(mailbox(address, policy.recipient_delimiter)), 80)
 
 
 def _list_for(message: Message, policy: Policy) -> str:

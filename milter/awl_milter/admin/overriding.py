@@ -5,7 +5,7 @@ from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
 from awl.key import fold_address, spellings
-from awl.models import orders
+from awl.models import orders, reports
 from awl.policy import Policy
 from awl.reading.sender import parse_addresses
 from awl_milter.admin.lists import open_for_command
@@ -45,6 +45,16 @@ def override(
         for address, found in places.items():
             slots = [EntrySlot("", "", *place) for place in sorted(found)]
             yield address, sum(orders.give(store, config.policy, users, a, score, slots) for a in spellings(address))
+
+
+def forget_reports(config: Config, by: str) -> int:
+    """Takes back those under the user's address and under their login. This walks the whole store."""
+    name = reports.reporter(by, config.policy)
+    with closing(open_for_command(config.store)) as store:
+        theirs = [vote for vote in reports.votes(store) if vote.by in (name, name.rpartition("@")[0])]
+        for vote in theirs:
+            reports.take_back(store, config.policy, vote)
+    return len(theirs)
 
 
 def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:

@@ -2,12 +2,13 @@
 
 import time
 from itertools import product
+from typing import NamedTuple
 
 from awl.history import Entry, EntrySlot
 from awl.judge import Scorer
 from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
-from awl.models import orders
+from awl.models import orders, reports
 from awl.models.reputation import known_senders
 from awl.policy import Policy
 from awl.reading.facts import Facts
@@ -17,20 +18,30 @@ from awl.verdict import Sender, Verdict
 from awl_milter.admin.lists import sound
 
 
-def look_up(store: Store, policy: Policy, users: list[str], address: str) -> tuple[list[Entry], list[Sender], bool]:
-    """The address's entries, each way in which it is known, and whether the site blocks it for everyone."""
+class Known(NamedTuple):
+    entries: list[Entry]
+    votes: list[reports.Vote]
+    senders: list[Sender]
+    """Each way in which the address is known."""
+    blocked: bool
+    """The site blocks it for every recipient."""
+
+
+def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Known:
     entries: list[Entry] = []
     learned: list[Sender] = []
     for owner in product(users, spellings(address)):
         entries += sound(store.entries(owner))
         learned += known_senders(store, *owner, policy) if policy.model == "reputation" else ()
-    others = {entry.slot for entry in entries} - {sender.slot for sender in learned}
-    senders = [*(Sender(slot, None, slot.signer) for slot in sorted(others)), *learned]
+    votes = [vote for name in spellings(address) for vote in reports.votes(store, (policy.username, name))]
+    others = {Sender(entry.slot, None, entry.slot.signer) for entry in entries}
+    others |= {reports.sender_of(vote, users[0], policy) for vote in votes}
+    senders = [*sorted(one for one in others if one.slot not in {sender.slot for sender in learned}), *learned]
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
     blocked = bool(orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))))
-    return entries, senders or [Sender(anywhere)] * blocked, blocked
+    return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)
 
 
-def try_score(store: Store, policy: Policy, sender: Sender, score: float) -> Verdict:
-    facts = Facts(score, None, sender, sender.origin_ip, time.time(), Headers())
-    return Scorer(policy).decide(facts, OverlayStore(store))
+def try_score(store: Store, policy: Policy, sender: Sender, score: float, recipient: str | None) -> Verdict:
+    facts = Facts(score, None, sender, sender.origin_ip, time.time(), Headers(), required=float(policy.score.required))
+    return Scorer(policy).decide(facts._replace(recipients=[recipient] if recipient else []), OverlayStore(store))

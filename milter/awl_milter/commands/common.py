@@ -45,6 +45,11 @@ def address_argument(text: str) -> str:
     return fold_address(address)
 
 
+def reporter_argument(text: str) -> str:
+    """A user's address, or their login."""
+    return text if re.fullmatch(r"[\w.+-]+", text) else address_argument(text)
+
+
 def network_argument(text: str, policy: Policy) -> Origin:
     """From an address, a network, or a base as keys spell it."""
     if text.lower() == LOCAL:

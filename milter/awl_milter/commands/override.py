@@ -9,12 +9,13 @@ import click
 from awl.history import MANUAL_SCORE
 from awl.key import NO_NETWORK
 from awl_milter.admin.lists import list_names
-from awl_milter.admin.overriding import add_senders, limits, override
+from awl_milter.admin.overriding import add_senders, forget_reports, limits, override
 from awl_milter.commands.common import (
     PATH,
     address_argument,
     config_option,
     network_argument,
+    reporter_argument,
     signer_argument,
     user_option,
 )
@@ -26,7 +27,7 @@ from awl_milter.text.terminal import say
 
 def _common(command: Callable[..., None]) -> click.Command:
     for decorate in (
-        click.argument("targets", metavar="ADDRESS|FILE...", nargs=-1, required=True, type=PATH),
+        click.argument("targets", metavar="ADDRESS|FILE...", nargs=-1, type=PATH),
         click.option(
             "--all-addresses", is_flag=True, help="From a message, take its recipients and reply addresses too."
         ),
@@ -71,12 +72,18 @@ def block(config: Config, **options: Any) -> None:
 
 
 @_common
-def forget(config: Config, **options: Any) -> None:
+@click.option("--reports-by", metavar="ADDRESS", help="Instead, take back all of this user's reports.")
+def forget(config: Config, reports_by: str | None, **options: Any) -> None:
     """Remove a sender's history.
 
-    Give addresses, or messages whose senders are meant.
+    Give addresses, or messages whose senders are meant. Users' reports on them go too.
     """
-    _override(config, "forgot", None, **options)
+    if reports_by is None:
+        _override(config, "forgot", None, **options)
+    elif any(options.values()):
+        raise click.UsageError("--reports-by takes no sender and no other option; for one report, see learn --undo.")
+    else:
+        say(f"Took back {plural(forget_reports(config, reporter_argument(reports_by)), 'report')} by {reports_by}.")
 
 
 def _is_file(target: str) -> bool:
@@ -104,6 +111,8 @@ def _override(
     bases: Sequence[str] = (NO_NETWORK,),
     signer: str = "",
 ) -> None:
+    if not targets:
+        raise click.UsageError("Give an ADDRESS or a FILE.")
     if user and all_users:
         raise click.UsageError("Give --user or --all-users, not both.")
     files = [target for target in targets if _is_file(target)]

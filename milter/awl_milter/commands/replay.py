@@ -102,6 +102,13 @@ def _as_json(source: str, verdict: Verdict) -> str:
             name: {"weight": _tidy(weight), "mean": _tidy(mean), "delta": _tidy(delta)}
             for name, weight, mean, delta in verdict.influences
         }
+    if users := verdict.reports:
+        fields["reports"] = {
+            "delta": _tidy(users.delta),
+            "own": users.own,
+            "spam": _tidy(users.spam),
+            "ham": _tidy(users.ham),
+        }
     return json.dumps(fields) + "\n"
 
 

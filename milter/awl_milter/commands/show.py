@@ -20,9 +20,16 @@ from awl_milter.text.terminal import say
 @click.option("--score", type=float, metavar="POINTS", help="The score to try (default: the threshold).")
 @click.option("--ip", metavar="ADDRESS", help="Try a message from this origin, and not from each known one.")
 @click.option("--signer", metavar="DOMAIN", help="Try a message with this signer.")
+@click.option("--to", metavar="ADDRESS", help="Try a message to this recipient, whose own reports then count.")
 @click.argument("address")
 def show(
-    config: Config, user: str | None, score: float | None, ip: str | None, signer: str | None, address: str
+    config: Config,
+    user: str | None,
+    score: float | None,
+    ip: str | None,
+    signer: str | None,
+    to: str | None,
+    address: str,
 ) -> None:
     """Show a sender's entries and their effect.
 
@@ -38,9 +45,11 @@ def show(
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
-        entries, senders, blocked = look_up(store, policy, users, address)
+        entries, votes, senders, blocked = look_up(store, policy, users, address)
         for entry in entries:
             say(_describe(entry))
+        for vote in votes:
+            say(f"Reported as {'spam' if vote.spam else 'ham'} by {vote.by} on {_day(vote.time)} ({vote.place}).")
         if blocked:
             say(f"{address} is blocked for every recipient.")
         if ip or signer:
@@ -50,12 +59,16 @@ def show(
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
-            _print_trial(sender, score, try_score(store, policy, sender, score))
+            _print_trial(sender, score, try_score(store, policy, sender, score, to or user))
+
+
+def _day(when: float) -> str:
+    return time.strftime("%Y-%m-%d", time.localtime(when))
 
 
 def _describe(entry: Entry) -> str:
     slot = entry.slot
-    used = "unknown" if entry.used is None else time.strftime("%Y-%m-%d", time.localtime(entry.used))
+    used = "unknown" if entry.used is None else _day(entry.used)
     return (
         f"{slot.key}{slot.signer and f' signer={slot.signer}'} count={entry.messages} "
         f"total={points(entry.total)} mean={points(entry.total / entry.messages)} last-used={used}"
@@ -69,3 +82,6 @@ def _print_trial(sender: Sender, score: float, verdict: Verdict) -> None:
     say(f"A score of {points(score)} {how} would become {points(verdict.adjusted or 0)}.")
     for identity, weight, mean, delta in verdict.influences or ():
         say(f"  {identity:<8} {points(delta):>7}  (weight {weight:.2f}, mean {points(mean)})")
+    if users := verdict.reports:
+        whose = "this user's own; " if users.own else ""
+        say(f"  reports  {points(users.delta):>7}  ({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)")

@@ -203,9 +203,10 @@ def _log_line(queue_id: str, verdict: Verdict, policy: Policy, action: str) -> s
 
 
 def _action(verdict: Verdict, actions: Actions) -> str:
-    """A skipped message always passes."""
+    """A skipped message always passes, and users' reports never count against one."""
     if not verdict.skipped and verdict.adjusted is not None:
+        score = verdict.adjusted - max(verdict.reports.delta if verdict.reports else 0, 0)
         for action, above in (("reject", actions.reject_above), ("quarantine", actions.quarantine_above)):
-            if above is not None and round(verdict.adjusted, 3) > above:
+            if above is not None and round(score, 3) > above:
                 return action
     return ""

@@ -62,6 +62,11 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
         [f"{identity}={points(delta)}", f"(weight {weight:.2f}, mean {points(mean)})"]
         for identity, weight, mean, delta in verdict.influences or ()
     ]
+    if users := verdict.reports:
+        whose = "the recipient's own; " if users.own else ""
+        influences.append(
+            [f"reports={points(users.delta)}", f"({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)"]
+        )
     return [first, second, *influences]
 
 

@@ -60,10 +60,8 @@ class SavedMail:
         for mail in self._reader.read(paths):
             headers = mail.headers
             signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
-            recipients = []
-            if self._policy.per_recipient:
-                to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
-                recipients = [to] if to else []
+            to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
+            recipients = [to] if to else []
             message = Message(headers, None, recipients, signers, arrival_time(mail) if self._timed else None)
             yield mail.source, read_facts(message, self._policy)
 

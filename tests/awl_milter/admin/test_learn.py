@@ -1,0 +1,49 @@
+import pytest
+
+from tests.support.mail import as_bytes, fields
+
+BO, CY = "bo@example.test", "cy@example.test"
+
+
+@pytest.fixture(params=["awl", "reputation"])
+def site(site, request):
+    return site.configure(awl={"model": request.param})
+
+
+def test_a_users_report_is_shown_acts_at_once_and_gets_nothing_refused(site):
+    site.configure(action={"reject_above": 5.5, "quarantine_above": 5}).start()
+    site.send(mail := fields(0))
+    for user in (BO, "di@example.test", "ed"):
+        assert f"learned as spam (by {user})" in site.run("learn", "--by", user, "--spam", input=as_bytes(mail)).out
+        status = site.send(fields(0), recipients=[BO])
+        assert (status["score"], status["reports"]) == ("6.000", "6.000")
+    assert site.send(fields(0), recipients=[CY])["score"] == "6.000"
+    shown = site.run("show", "--to", BO, "--score", 0, "ann@example.com").out
+    assert f"Reported as spam by {BO} on" in shown and "this user's own; users: 3.00 spam" in shown
+    (row,) = site.replay(site.write("a.eml", fields(0, extra=[("Delivered-To", BO)])))
+    assert (row["spam"], row["reports"]["own"], row["reports"]["delta"]) == (True, True, 6)
+
+
+def test_reports_are_taken_back_singly_or_by_user(site):
+    files = [site.write(f"{name}.eml", fields(1, f"{name}@example.com")) for name in "abc"]
+    for user in (BO, CY):
+        site.run("learn", "--by", user, "--spam", *files)
+    assert "is withdrawn" in site.run("learn", "--by", CY, "--undo", files[0]).out
+    assert "Took back 3 reports" in site.run("forget", "--reports-by", BO.upper()).out
+    assert [row["adjusted"] for row in site.replay(*files)] == pytest.approx([1, 2, 2], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["learn", "--by", "", "--spam"],
+        ["learn", "--by", "a b", "--spam"],
+        ["learn", "--undo", "--spam"],
+        ["learn", "--by", BO, "--user", BO, "--spam"],
+        ["forget", "--reports-by", BO, "ann@example.com"],
+        ["forget"],
+    ],
+)
+def test_what_is_unclear_is_refused(site, arguments):
+    site.run(*arguments, input=as_bytes(fields()), status=2)
+    assert not (site.folder / "list").exists()
