@@ -6,12 +6,16 @@ and a power cut can undo the last commit but cannot damage the file.
 A process may have an LMDB file open only once, and may resize its map only between transactions;
 so there is one object a file, and one transaction at a time in it. Compaction puts a new file and
 a new lock file in place. Every transaction checks for that once it has the lock, and reopens.
+
+The map is the file and room for one transaction, since address space may be limited: a command
+that Dovecot runs has 256 MB in all.
 """
 
 from __future__ import annotations
 
 import fcntl
 import os
+import resource
 import subprocess
 import sys
 import threading
@@ -62,6 +66,7 @@ class LmdbFile:
         self._current: Any = None
         self._identity: tuple[int, ...] = ()
         self._page_size = 0
+        self._headroom = _headroom()
 
     def release(self) -> None:
         with _files_lock:
@@ -90,7 +95,7 @@ class LmdbFile:
     def compact(self) -> None:
         """Writers wait until it is done."""
         with self.transaction(write=True) as old, scratch_beside(self.path) as scratch:
-            size = os.path.getsize(self.path) + _HEADROOM
+            size = os.path.getsize(self.path) + _headroom()
             with lmdb.open(scratch, subdir=False, lock=False, sync=False, map_size=size) as env:
                 for chunk in chunks(old.cursor(), 20_000):
                     with env.begin(write=True) as new:
@@ -106,9 +111,9 @@ class LmdbFile:
             if self._env is None:
                 self._open()
             info = self._env.info()
-            used = info["last_pgno"] * self._page_size
-            if used + _HEADROOM > info["map_size"]:
-                self._env.set_mapsize(2 * (used + _HEADROOM))
+            used = (info["last_pgno"] + 1) * self._page_size
+            if used + (self._headroom if write else 0) > info["map_size"]:
+                self._remap(used + self._headroom // 4 + (self._headroom if write else 0))
             try:
                 transaction = self._env.begin(write=write)
             except lmdb.MapResizedError:
@@ -124,6 +129,13 @@ class LmdbFile:
                     return transaction
             transaction.abort()
             self._close()
+
+    def _remap(self, size: int) -> None:
+        try:
+            self._env.set_mapsize(size - size % self._page_size)
+        except lmdb.Error:
+            self._close()  # it has lost its old map too
+            raise
 
     def _identify(self) -> tuple[int, ...]:
         try:
@@ -167,6 +179,11 @@ class LmdbFile:
         self._lock = threading.RLock()
         self._current = None
         self._close()
+
+
+def _headroom() -> int:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return _HEADROOM if limit == resource.RLIM_INFINITY else min(_HEADROOM, limit // 16)
 
 
 def _may_write(path: str) -> bool:
