@@ -8,7 +8,6 @@ import shutil
 import smtplib
 import subprocess
 import time
-from pathlib import Path
 
 from tests.support.mtas import MailServer
 from tests.support.process import Server, call, free_port, listens, need, need_root, wait_for
@@ -148,6 +147,9 @@ smtpd_authorized_xclient_hosts = 127.0.0.1
 class StockDovecot(Server):
     """LMTP with Sieve, and IMAP, for any user at DOMAIN. `etc` takes more settings before `start`."""
 
+    version = "2.3"
+    prefix = ()
+
     def __init__(self, folder):
         need_root()
         need("dovecot")
@@ -155,11 +157,12 @@ class StockDovecot(Server):
         super().__init__(folder)
         self.port = free_port()
         self.etc, self.homes, self._sieve = folder / "etc", folder / "homes", folder / "sieve"
-        shutil.copytree("/usr/share/dovecot/conf.d", self.etc / "conf.d")
-        self.conf = Path(shutil.copy("/usr/share/dovecot/dovecot.conf", self.etc))
-        for path in (self.homes, self._sieve):
+        self.conf = self.etc / "dovecot.conf"
+        for path in (self.etc, self.homes, self._sieve):
             path.mkdir()
+        for path in (self.homes, self._sieve):
             shutil.chown(path, "nobody", "nogroup")
+        self.call("cp", "-r", "/usr/share/dovecot/conf.d", "/usr/share/dovecot/dovecot.conf", self.etc)
         edit(self.etc / "conf.d/10-auth.conf", {"!include auth-system.conf.ext": ""})
         (self.etc / "conf.d/10-ssl.conf").write_text("ssl = no\n")
         (self.etc / "local.conf").write_text(f"""\
@@ -169,12 +172,16 @@ log_path = /dev/stderr
 hostname = mx.{DOMAIN}
 protocols = imap lmtp
 listen = 127.0.0.1
-mail_location = maildir:~/Maildir
 service imap-login {{
   inet_listener imap {{
     port = {self.port}
   }}
 }}
+{self._users_and_sieve()}""")
+
+    def _users_and_sieve(self):
+        return f"""\
+mail_location = maildir:~/Maildir
 passdb {{
   driver = static
   args = password={PASSWORD}
@@ -189,7 +196,10 @@ protocol lmtp {{
 plugin {{
   sieve_before = {self._sieve}/before.sieve
 }}
-""")
+"""
+
+    def call(self, *command):
+        return call(*self.prefix, *command)
 
     def listen_for(self, postfix):
         listener = f"unix_listener {postfix.queue}/private/dovecot-lmtp {{\nuser = postfix\nmode = 0600\n}}"
@@ -201,7 +211,7 @@ plugin {{
         (self._sieve / "before.svbin").unlink(missing_ok=True)
 
     def start(self):
-        self.spawn(need("dovecot"), "-F", "-c", self.conf, ready=lambda: listens(self.port))
+        self.spawn(*self.prefix, "/usr/sbin/dovecot", "-F", "-c", self.conf, ready=lambda: listens(self.port))
 
     @property
     def log(self):
@@ -220,3 +230,38 @@ plugin {{
                 folder = path.parents[1]
                 return "INBOX" if folder == maildir else folder.name[1:], email.message_from_bytes(raw)
         return None
+
+
+class StockDovecot24(StockDovecot):
+    """The same in a running copy of Debian 13, which shares `folder`."""
+
+    version = "2.4"
+
+    def __init__(self, folder, debian):
+        self.prefix = debian.prefix
+        super().__init__(folder)
+
+    def _users_and_sieve(self):
+        return f"""\
+mail_driver = maildir
+mail_home = {self.homes}/%{{user | username}}
+mail_path = ~/Maildir
+mail_inbox_path = ~/Maildir
+mail_uid = nobody
+mail_gid = nogroup
+passdb static {{
+  password = {PASSWORD}
+}}
+userdb static {{
+  allow_all_users = yes
+}}
+protocol lmtp {{
+  mail_plugins {{
+    sieve = yes
+  }}
+}}
+sieve_script before {{
+  type = before
+  path = {self._sieve}/before.sieve
+}}
+"""
