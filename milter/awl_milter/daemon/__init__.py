@@ -1,4 +1,4 @@
-"""`serve` and `guard`: sessions, the gate to the store, logs and metrics.
+"""`serve` and `guard`: sessions, the gate to the store, users' reports, logs and metrics.
 
-It imports the library, `settings`, `headers`, `dkim` and `text`.
+It imports the library, `saved`, `settings`, `headers`, `dkim` and `text`.
 """

@@ -55,6 +55,10 @@ class Gate:
         self._probe()
         threading.Thread(target=self._watch, name="store-probe", daemon=True).start()
 
+    @property
+    def is_up(self) -> bool:
+        return not self._down
+
     def run(self, work: Callable[[Store], T]) -> T:
         """Returns once the work is committed. Raises StoreError, or the work's own error."""
         if down := self._down:

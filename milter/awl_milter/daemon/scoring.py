@@ -19,6 +19,7 @@ from awl_milter.daemon.client import CHECK_MACRO
 from awl_milter.daemon.gate import Gate
 from awl_milter.daemon.logs import Log
 from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
+from awl_milter.daemon.reporting import ReportLearner
 from awl_milter.daemon.session import CONTINUE, REJECT, Service, Session
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
@@ -53,6 +54,11 @@ class ScoringService(Service):
         super().__init__(config, log)
         self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
         self.setup = self._set_up(config)
+        self._reports = ReportLearner(self._for_reports, log, self.surprise)
+
+    def _for_reports(self) -> tuple[Config, Scorer, Gate]:
+        setup = self.setup
+        return setup.config, setup.scorer, setup.gate
 
     def _set_up(self, config: Config) -> _Setup:
         verifier = make_verifier(config)
@@ -70,6 +76,7 @@ class ScoringService(Service):
         closer.start()
 
     def close(self) -> None:
+        self._reports.close()
         self.setup.close()
 
     def surprise(self, queue_id: str, error: Exception) -> None:

@@ -18,6 +18,8 @@ from awl_milter.settings.declared import Config, MilterOptions
 from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
 
+_RELOADED = ("stop_timeout", "log", "syslog_socket", "report_spool")
+
 
 def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint) -> NoReturn:
     with libmilter.held_back():
@@ -60,7 +62,7 @@ def _reload(service: Service, at_start: MilterOptions) -> None:
         service.log.warning(f"keeping the old settings: {cause}")
     else:
         new = config.milter
-        if replace(at_start, stop_timeout=new.stop_timeout, log=new.log, syslog_socket=new.syslog_socket) != new:
+        if replace(at_start, **{name: getattr(new, name) for name in _RELOADED}) != new:
             service.log.warning("a change to a socket or to metrics needs a restart")
         service.log.info("reloaded the settings")
     _notify("READY=1")

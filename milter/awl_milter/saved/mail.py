@@ -1,7 +1,7 @@
 """Gives a saved message what a milter would have had from the mail server."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from awl.key import to_bytes
 from awl.message import MAX_HEADER_BYTES, Message
@@ -42,14 +42,14 @@ def arrival_time(mail: Mail) -> float:
 class SavedMail:
     """Reads files into facts. Files that are not mail are named on standard error."""
 
-    def __init__(self, config: Config, *, timed: bool = False) -> None:
+    def __init__(self, config: Config, *, timed: bool = False, complain: Callable[[str], None] = warn) -> None:
         """With `timed`, a message's time is when it arrived, and not now."""
         self._policy = config.policy
         self._timed = timed
         self._verifier = make_verifier(config)
         raw_limit = config.dkim.max_size_mb * 1e6 + MAX_HEADER_BYTES if self._verifier else 0
         self.score_names = config.policy.score.all_names
-        self._reader = MailReader(warn, self.score_names, raw_limit)
+        self._reader = MailReader(complain, self.score_names, raw_limit)
 
     @property
     def failures(self) -> int:

@@ -23,6 +23,7 @@ class MilterOptions:
     log: str = "stderr"
     syslog_socket: str = "/dev/log"
     metrics: Endpoint | None = None
+    report_spool: str = ""
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("syslog_socket", "milter", v.line, "The unix socket of the syslog daemon."),
         Setting("metrics", "milter", v.optional(lambda text: Endpoint.parse_tcp(text, "127.0.0.1")),
                 "Where serve offers Prometheus metrics: PORT (on loopback) or HOST:PORT. Empty: off."),
+        Setting("report_spool", "milter", v.line,
+                "The folder from which serve learns the reports that Dovecot's hook leaves. Empty: reports in "
+                "$STATE_DIRECTORY, which for the service is /var/lib/awl-milter; without that variable, none."),
     ],
     "score": [
         Setting("headers", "score", v.listed(v.score_header, 1),

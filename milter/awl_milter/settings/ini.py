@@ -32,7 +32,7 @@ def load_config(path: str | None = None) -> Config:
             shown = "" if setting.name in SECRET else " = " + text.partition("\n")[0]
             raise ConfigError(f"{path}: [{section}] {setting.name}{shown}: {error}") from None
     return Config(
-        MilterOptions(**parts["milter"]),
+        _milter_options(parts["milter"]),
         Policy(ScoreRules(**parts["score"]), **parts["policy"]),
         _store_options(path, parts["store"]),
         DkimOptions(**parts["dkim"]),
@@ -52,8 +52,18 @@ def _system_file() -> str | None:
     return SYSTEM_FILE
 
 
+def _service_folder() -> str:
+    return os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+
+
+def _milter_options(given: dict[str, Any]) -> MilterOptions:
+    if not given.get("report_spool") and (folder := _service_folder()):
+        given["report_spool"] = os.path.join(folder, "reports")
+    return MilterOptions(**given)
+
+
 def _default_store() -> str:
-    folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    folder = _service_folder()
     if not folder:
         state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
         folder = os.path.join(state, "awl-milter")

@@ -1,0 +1,112 @@
+"""Learns the users' reports that wait in the spool, in a thread of its own.
+
+They go through the gate one at a time, so a message waits behind one report at most. A file is
+removed once its report is in the store, and before that user's next is read: a kill can only make
+the latest be learned twice, which changes nothing. A report that the store fails stays, and holds
+back that user's later ones, since the opposite report withdraws the first.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+from awl.judge import Scorer
+from awl.reading.facts import Facts
+from awl.stores.base import Store
+from awl.stores.errors import StoreError
+from awl.verdict import Sender
+from awl_milter.daemon import spool
+from awl_milter.daemon.gate import Gate
+from awl_milter.daemon.logs import Log
+from awl_milter.settings.declared import Config, DkimOptions
+from awl_milter.text.strings import log_word
+
+_LOOK_EVERY = 0.2
+_RETRY_AFTER = 5.0
+
+
+class ReportLearner:
+    def __init__(
+        self, setup: Callable[[], tuple[Config, Scorer, Gate]], log: Log, surprise: Callable[[str, Exception], None]
+    ) -> None:
+        """`setup` gives what the latest reload made."""
+        self._setup, self._log, self._surprise = setup, log, surprise
+        self._held_until: dict[str, float] = {}
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="reports", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._thread.join(1)
+
+    def _watch(self) -> None:
+        pause = 0.0
+        while not self._closed.wait(pause):
+            pause = _RETRY_AFTER
+            try:
+                self._learn_waiting()
+                pause = _LOOK_EVERY
+            except OSError as error:
+                self._log.rarely("spool", f"users' reports are not learned: {error.filename}: {error.strerror}")
+            except Exception as error:
+                self._surprise("report", error)
+
+    def _learn_waiting(self) -> None:
+        config, _, gate = self._setup()
+        if not config.milter.report_spool or not gate.is_up:
+            return
+        now = time.monotonic()
+        self._held_until = {user: until for user, until in self._held_until.items() if until > now}
+        for report in spool.waiting(config.milter.report_spool):
+            config, scorer, gate = self._setup()
+            if self._closed.is_set() or not gate.is_up:
+                return
+            if report.by in self._held_until:
+                continue
+            label = f"report: by=<{log_word(report.by)}> as={'spam' if report.spam else 'ham'}"
+            try:
+                self._log.info(f"{label} {_learn(report, config, scorer, gate)}")
+            except StoreError as error:
+                self._held_until[report.by] = time.monotonic() + _RETRY_AFTER
+                self._log.rarely("report", f"{label} waits, since the store failed: {error}")
+                continue
+            except _Unusable as error:
+                self._log.warning(f"{label} is dropped: {error}")
+            except FileNotFoundError:
+                continue
+            except OSError:
+                raise
+            except Exception as error:  # it would fail again, and block all behind it
+                self._surprise(label, error)
+            report.remove()
+
+
+class _Unusable(Exception):
+    """The file holds no message that can be reported."""
+
+
+def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> str:
+    """Returns the rest of its line in the log."""
+    facts, sender = _read(report, config)
+
+    def work(store: Store) -> str:
+        return scorer.report(facts._replace(sender=sender), report.spam, store, by=report.by)
+
+    return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={gate.run(work)}"
+
+
+def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:
+    from awl_milter.saved.mail import SavedMail  # a site without reports never loads it
+
+    if flaw := report.flaw():
+        raise _Unusable(flaw)
+    open(report.path, "rb").close()  # one that we may not read is to wait, and not be dropped
+    complaints: list[str] = []
+    # The body is cut short, and the status header names the signer.
+    with closing(SavedMail(replace(config, dkim=DkimOptions()), complain=complaints.append)) as saved:
+        for _, facts, sender in saved.as_judged([report.path]):
+            return facts, sender
+    raise _Unusable("; ".join(complaints).replace(f"{report.path}: ", "") or "it holds no message")

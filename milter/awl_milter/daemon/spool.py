@@ -1,0 +1,60 @@
+"""The folder in which users' reports wait. conf/dovecot/awl-milter-report writes it, and bounds it.
+
+A report is a file NUMBER.PID.KIND.USER.eml that holds the start of the message. It appears whole,
+and its number is above those of all that wait. Files with other names are left alone.
+"""
+
+import os
+import re
+import stat
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+_REPORT = re.compile(r"[1-9][0-9]{9}\.[0-9]+\.(spam|ham)\.(.+)\.eml")
+_UNFINISHED = re.compile(r"part\.[0-9]+")
+_ABANDONED_AFTER = 3600
+_LARGEST = 1 << 20
+
+
+class Report(NamedTuple):
+    path: str
+    spam: bool
+    by: str
+
+    def flaw(self) -> str | None:
+        """Why the file must not be opened."""
+        found = os.lstat(self.path)
+        if not stat.S_ISREG(found.st_mode):
+            return "it is not a plain file"
+        return "it is too large" if found.st_size > _LARGEST else None
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self.path)
+
+
+def waiting(folder: str) -> list[Report]:
+    """The oldest first. It also clears away what a killed hook left."""
+    newest = max(filter(_REPORT.fullmatch, _names(folder)), default=None)
+    if newest is None:
+        return []
+    # A listing can miss a file that arrives meanwhile, yet show a later one. The second has all up to `newest`.
+    reports = []
+    for name in sorted(_names(folder)):
+        path = os.path.join(folder, name)
+        if (match := _REPORT.fullmatch(name)) and name <= newest:
+            reports.append(Report(path, match[1] == "spam", match[2]))
+        elif _UNFINISHED.fullmatch(name):
+            with suppress(OSError):
+                if os.lstat(path).st_mtime < time.time() - _ABANDONED_AFTER:
+                    os.unlink(path)
+    return reports
+
+
+def _names(folder: str) -> list[str]:
+    try:
+        with os.scandir(folder) as entries:
+            return [entry.name for entry in entries if not entry.is_dir(follow_symlinks=False)]
+    except FileNotFoundError:  # the first report makes it
+        return []
