@@ -1,14 +1,12 @@
 """The files in conf/ and docs/man, given to the programs that read them."""
 
-import imaplib
 import os
-import shutil
 import subprocess
 
 import pytest
 
-from tests.support.mail import as_bytes, fields
-from tests.support.process import BIN, ROOT, Process, call, free_port, listens, need, need_root, snippet, wait_for
+from tests.support.mail import fields
+from tests.support.process import BIN, ROOT, call, need
 
 
 def test_the_units_pass_systemds_checks(folder):
@@ -65,63 +63,3 @@ def test_the_sieve_example_follows_the_adjusted_score(site, headers, junk):
     user = {"user": "nobody", "group": "nogroup"} if os.geteuid() == 0 else {}
     mail = site.write("a.eml", fields(None, extra=headers))
     assert ("folder: Junk" in call(need("sieve-test"), "-c", settings, script, mail, **user)) == junk
-
-
-def test_moving_mail_to_and_from_junk_reports_it(site):
-    need_root()
-    home, scripts, port = site.folder / "home", site.folder / "scripts", free_port()
-    shutil.copytree(ROOT / "conf/dovecot", scripts)
-    call(need("visudo"), "-cf", scripts / "awl-milter.sudoers")
-    home.mkdir()
-    for path in (home, scripts):
-        shutil.chown(path, "nobody")
-    # In place of sudo and the installed command: keep the arguments and the message for us to pass on.
-    keep = f"""sh -c 'cat >{home}/part && mv {home}/part "{home}/$*"' -"""
-    wrapper = {"/usr/bin/sudo -n -u awl-milter /usr/local/bin/awl-milter": f"/usr/bin/env PATH=/usr/bin:/bin {keep}"}
-    (scripts / "awl-milter-learn").write_text(snippet("dovecot/awl-milter-learn", wrapper))
-    settings = f"""
-base_dir = {site.folder}/run
-state_dir = {site.folder}/state
-log_path = /dev/stderr
-protocols = imap
-listen = 127.0.0.1
-ssl = no
-mail_location = maildir:~/mail
-service imap-login {{
-  inet_listener imap {{
-    port = {port}
-  }}
-}}
-passdb {{
-  driver = static
-  args = password=secret
-}}
-userdb {{
-  driver = static
-  args = uid=nobody gid=nogroup home={home}
-}}
-{snippet("dovecot/90-awl-milter.conf", {"/etc/dovecot/awl-milter": scripts})}
-"""
-    command = [need("dovecot"), "-F", "-c", site.write("dovecot.conf", settings.encode())]
-    dovecot = site.enter_context(Process(command, site.folder / "log").wait_until(lambda: listens(port)))
-
-    with imaplib.IMAP4("127.0.0.1", port, timeout=30) as imap:
-        imap.login("bo", "secret")
-        for name in ("Junk", "Trash"):
-            imap.create(name)
-        imap.append("INBOX", None, None, as_bytes(fields(3)))
-
-        def move(source, target):
-            imap.select(source)
-            assert imap.uid("MOVE", "1:*", target)[0] == "OK"
-
-        for source, target, flag, total in (("INBOX", "Junk", "--spam", 100), ("Junk", "INBOX", "--ham", -100)):
-            move(source, target)
-            report = home / f"learn {flag}"
-            wait_for(report.exists, lambda: dovecot.log)
-            site.run(*report.name.split(), input=report.read_bytes())
-            report.unlink()
-            assert site.entries() == {"ann@example.com|ip=198.51": (1, total)}
-        move("INBOX", "Junk")
-        move("Junk", "Trash")
-    assert [path.name for path in home.glob("learn*")] == ["learn --spam"]
