@@ -4,9 +4,10 @@ import click
 
 from bench.accuracy import accuracy, tuning
 from bench.fuzz import fuzz
+from bench.moves import moves
 from bench.parity import parity
 from bench.soak import soak
 from bench.speed import speed
 from bench.stores import stores
 
-click.Group(commands=[speed, stores, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
+click.Group(commands=[speed, stores, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
