@@ -1,19 +1,20 @@
 """Reads messages from files as people save them, one at a time and without their bodies."""
 
-import gzip
 import io
 import os
 import re
 import sys
-import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
-from itertools import chain
-from typing import IO, Any, NamedTuple
+from itertools import chain, takewhile
+from typing import IO, NamedTuple
 
+from awl.key import to_bytes
 from awl.message import MAX_HEADER_BYTES, Headers
-from awl_milter.text.strings import detect_encoding
+from awl_milter.saved.folders import Finder, is_index
+from awl_milter.saved.packing import members, spool, unpacked
+from awl_milter.text.strings import detect_encoding, plural
 
 _FIELD = re.compile(r"([!-9;-~]+)[ \t]*:[ \t]*")
 _ENVELOPE = re.compile(r"From (?:.*\d:\d\d.*|\S*)\s*")
@@ -21,6 +22,9 @@ _MAIL_HEADERS = frozenset(
     {"from", "received", "return-path", "message-id", "subject", "to", "date", "x-spam-status", "x-spam-score"}
 )
 _LONGEST_LINE = 2 * MAX_HEADER_BYTES
+_LONGEST_BODY = 256 << 20
+_MOST_ARCHIVES = 3  # one inside another
+_EXPUNGED = re.compile(r"[0-9a-f]{3}[89a-f]\s*", re.IGNORECASE)  # bit 0x0008
 
 
 class Mail(NamedTuple):
@@ -30,94 +34,174 @@ class Mail(NamedTuple):
     """The mbox's `From ` line."""
     raw: str | None = None
     """The whole message, if it was asked for and is not too long."""
+    body: IO[bytes] | None = None
+    """The body, if it was asked for. It is open until the next message is read."""
 
 
 class MailReader:
     """Goes on past a file that cannot be read, after telling `complain` of it."""
 
-    def __init__(self, complain: Callable[[str], None], spare: Collection[str] = (), raw_limit: float = 0) -> None:
+    def __init__(
+        self,
+        complain: Callable[[str], None],
+        spare: Collection[str] = (),
+        raw_limit: float = 0,
+        *,
+        subfolders: bool = False,
+        wants_body: Callable[[Headers], bool] | None = None,
+    ) -> None:
         self._complain = complain
         self._spare = spare
         self._raw_limit = raw_limit
+        self._subfolders = subfolders
+        self._wants_body = wants_body
         self.failures = 0
 
-    def read(self, paths: Iterable[str]) -> Iterator[Mail]:
-        """Each path is a message, an mbox (gzipped or not), a Maildir, a folder of these, or `-`."""
+    def read(self, paths: Iterable[str], apart: Iterable[str] = ()) -> Iterator[Mail]:
+        """Each path is a message, an mbox, a Maildir, a folder or archive of these, or `-`.
+
+        What is `apart` is not read, though it lies inside. To find no message at all is a failure.
+        """
+        paths = list(paths)
+        finder = Finder([*paths, *apart], self._subfolders, self._left_out)
+        failures, mail = self.failures, None
         for path in paths:
-            try:
-                if path != "-" and os.path.isdir(path):
-                    inside = _listing(path)
-                    if not inside and not _is_maildir(path):
-                        self.fail(f"{path}: the folder is empty")
-                    yield from self.read(inside)
-                else:
-                    yield from self._read_file(path)
-            except (OSError, EOFError, zlib.error, UnicodeError) as error:
-                self.fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
+            for mail in self._read_path(path, finder, path != "-" and os.path.isdir(path), given=True):
+                yield mail
+        if paths and mail is None and self.failures == failures:
+            self.fail(f"{paths[0]}{' and the rest' if paths[1:] else ''}: there is no message to read")
+
+    def read_enclosed(self, source: str, binary: IO[bytes]) -> Iterator[Mail]:
+        """The one message, if any, in a part of another."""
+        try:
+            yield from self._read_text(source, _lines(*unpacked(binary)), splits=False, may_be_empty=False)
+        except (OSError, UnicodeError) as error:
+            self._unreadable(source, error)
 
     def fail(self, message: str) -> None:
         self.failures += 1
         self._complain(message)
 
-    def _read_file(self, path: str) -> Iterator[Mail]:
-        with ExitStack() as stack:
-            binary = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-            lines = _lines(binary)
-            start = next((line for line in lines if line.strip()), None)
-            if start is None:
-                self.fail(f"{path}: not a mail message: it is empty")
-                return
-            is_mbox = start.startswith("From ") and not _FIELD.match(start)
-            if not is_mbox:
-                lines = chain([start], lines)
-            may_split = is_mbox and not path.lower().endswith(".eml")
-            envelope, number = start if is_mbox else "", 1
-            while True:
-                headers, raw, following = self._read_message(lines, may_split)
-                source = f"{path}:{number}" if following or number > 1 else path
-                if headers.too_large or any(name in _MAIL_HEADERS or name in self._spare for name in headers.names()):
-                    yield Mail(source, headers, envelope, raw)
+    def _unreadable(self, path: str, error: Exception) -> None:
+        self.fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
+
+    def _left_out(self, path: str, names: list[str]) -> None:
+        self._complain(f"{path}: left out {plural(len(names), 'subfolder')} (see --subfolders): {', '.join(names)}")
+
+    def _read_path(self, path: str, finder: Finder, is_folder: bool, given: bool) -> Iterator[Mail]:
+        if is_folder:
+            return self._read_folder(path, finder)
+        if path == "-":
+            return self._read_file(path, lambda: nullcontext(sys.stdin.buffer), finder, given)
+        return self._read_file(path, lambda: open(path, "rb", buffering=4096), finder, given)
+
+    def _read_folder(self, path: str, finder: Finder) -> Iterator[Mail]:
+        try:
+            for entry in finder.inside(path):
+                yield from self._read_path(entry.path, finder, entry.is_dir(), given=False)
+        except OSError as error:
+            self._unreadable(path, error)
+
+    def _read_file(
+        self,
+        path: str,
+        opened: Callable[[], AbstractContextManager[IO[bytes]]],
+        finder: Finder,
+        given: bool,
+        depth: int = 0,
+    ) -> Iterator[Mail]:
+        try:
+            with opened() as file:
+                if is_index(path) and not file.peek(5).startswith(b"From "):  # type: ignore[attr-defined]
+                    return  # an mbox may have such a name too
+                start, stream = unpacked(file)
+                if (archive := members(start, stream, file)) is None:
+                    one = path.lower().endswith((".eml", ".emlx"))
+                    # An empty file is an empty folder, if it is found in a search or has Thunderbird's index.
+                    may_be_empty = not (one or start) and (not given or os.path.exists(path + ".msf"))
+                    yield from self._read_text(path, _lines(start, stream), not one, may_be_empty)
+                elif depth == _MOST_ARCHIVES:
+                    self.fail(f"{path}: it is inside too many archives")
                 else:
+                    for member in finder.members(path, archive):
+                        yield from self._read_file(f"{path}/{member.name}", member.open, finder, False, depth + 1)
+        except (OSError, UnicodeError) as error:
+            self._unreadable(path, error)
+
+    def _read_text(self, path: str, lines: Iterator[str], splits: bool, may_be_empty: bool) -> Iterator[Mail]:
+        start = next((line for line in lines if line.strip()), None)
+        if start is None:
+            if not may_be_empty:
+                self.fail(f"{path}: not a mail message: it is empty")
+            return
+        is_mbox = start.startswith("From ") and not _FIELD.match(start)
+        if not is_mbox:
+            lines = chain([start], lines)
+        envelope, number = start if is_mbox else "", 1
+        with ExitStack() as bodies:
+            while True:
+                headers, raw, body, following = self._read_message(lines, is_mbox and splits, bodies)
+                source = f"{path}:{number}" if following or number > 1 else path
+                if not (headers.too_large or any(n in _MAIL_HEADERS or n in self._spare for n in headers.names())):
                     self.fail(f"{source}: not a mail message: it does not start with mail headers")
+                elif not (is_mbox and _is_deleted(headers)):
+                    yield Mail(source, headers, envelope, raw, body)
                 if following is None:
                     return
+                if body is not None:
+                    bodies.close()
                 envelope, number = following, number + 1
 
-    def _read_message(self, lines: Iterator[str], may_split: bool) -> tuple[Headers, str | None, str | None]:
-        """The headers, the raw text if wanted, and the next message's `From ` line if there is one."""
+    def _read_message(
+        self, lines: Iterator[str], may_split: bool, bodies: ExitStack
+    ) -> tuple[Headers, str | None, IO[bytes] | None, str | None]:
+        """The headers, the raw text and the body if wanted, and the next message's `From ` line if there is one."""
         kept: list[str] = []
         if self._raw_limit:
             lines = _keeping(lines, kept, self._raw_limit)
-        headers, last = self._read_headers(lines)
-        following = None
-        if may_split or self._raw_limit:
+        headers, last = read_headers(lines, self._spare)
+        following = body = None
+        lines = chain([last], lines)
+        if self._wants_body and self._wants_body(headers):
+            body = bodies.enter_context(spool())
+            lines = _copying(lines, body)
+        if may_split or self._raw_limit or body is not None:
             after_gap = True
-            for line in chain([last], lines):
+            for line in lines:
                 if may_split and line.startswith("From ") and _starts_message(line, after_gap):
                     following = line
                     del kept[-2 if after_gap else -1 :]
                     break
                 after_gap = line in ("\n", "\r\n")
-        return headers, "".join(kept) or None, following
+        return headers, "".join(kept) or None, body, following
 
-    def _read_headers(self, lines: Iterator[str]) -> tuple[Headers, str]:
-        """As mail servers do, end at a line that is no header. Returns that line too."""
-        headers = Headers(spare=self._spare)
-        name = value = last = ""
-        for line in lines:
-            if name and line[0] in " \t":
-                if len(value) <= MAX_HEADER_BYTES:
-                    value += "\n" + line.rstrip("\r\n")
-            elif match := _FIELD.match(line):
-                if name:
-                    headers.add(name, value)
-                name, value = match[1], line[match.end() :].rstrip("\r\n")
-            elif name or line.strip():
-                last = line
-                break
-        if name:
-            headers.add(name, value)
-        return headers, last
+
+def read_headers(lines: Iterator[str], spare: Collection[str] = ()) -> tuple[Headers, str]:
+    """As mail servers do, end at a line that is no header. Returns that line too."""
+    headers = Headers(spare=spare)
+    name = value = last = ""
+    for line in lines:
+        if name and line[0] in " \t":
+            if len(value) <= MAX_HEADER_BYTES:
+                value += "\n" + line.rstrip("\r\n")
+        elif match := _FIELD.match(line):
+            if name:
+                headers.add(name, value)
+            name, value = match[1], line[match.end() :].rstrip("\r\n")
+        elif name or line.strip():
+            last = line
+            break
+    if name:
+        headers.add(name, value)
+    return headers, last
+
+
+def _is_deleted(headers: Headers) -> bool:
+    """Thunderbird only marks a message that it moves or deletes. A mark below a Received header is the sender's."""
+    mark = headers.first("x-mozilla-status")
+    return bool(mark and _EXPUNGED.fullmatch(mark)) and "x-mozilla-status" in takewhile(
+        "received".__ne__, headers.names()
+    )
 
 
 def _starts_message(line: str, after_gap: bool) -> bool:
@@ -136,42 +220,17 @@ def _keeping(lines: Iterator[str], kept: list[str], limit: float) -> Iterator[st
         yield line
 
 
-class _Rejoined(io.RawIOBase):
-    """A stream whose first bytes were read to look at them. A pipe cannot seek back."""
-
-    def __init__(self, start: bytes, rest: IO[bytes] | gzip.GzipFile) -> None:
-        self._start, self._rest = io.BytesIO(start), rest
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._start.read(len(buffer)) or self._rest.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
+def _copying(lines: Iterator[str], file: IO[bytes]) -> Iterator[str]:
+    """A line is written once the next is asked for, so the one that starts another message is not."""
+    size = 0
+    for line in lines:
+        yield line
+        if size < _LONGEST_BODY:
+            size += file.write(to_bytes(line))
 
 
-def _lines(binary: IO[bytes] | gzip.GzipFile) -> Iterator[str]:
-    start = binary.read(4096)
-    stream = io.BufferedReader(_Rejoined(start, binary), 1 << 16)
-    if start.startswith(b"\x1f\x8b"):
-        return _lines(gzip.GzipFile(fileobj=stream))
+def _lines(start: bytes, stream: IO[bytes]) -> Iterator[str]:
     # A lone CR ends a line only in a file that has no LF. Otherwise it is text, as it is to a milter.
     newline = "\n" if b"\n" in start or b"\r" not in start else None
     text = io.TextIOWrapper(stream, *detect_encoding(start), newline=newline)
     return iter(partial(text.readline, _LONGEST_LINE), "")
-
-
-def _is_maildir(path: str) -> bool:
-    return any(os.path.isdir(os.path.join(path, name)) for name in ("cur", "new"))
-
-
-def _listing(path: str) -> list[str]:
-    """In name order, which in a Maildir is the order of arrival."""
-    folders = [os.path.join(path, name) for name in ("cur", "new")] if _is_maildir(path) else [path]
-    found = [entry for folder in folders if os.path.isdir(folder) for entry in os.scandir(folder)]
-    return [
-        entry.path
-        for entry in sorted(found, key=lambda entry: entry.name)
-        if not entry.name.startswith(".") and (entry.is_file() or entry.is_dir(follow_symlinks=False))
-    ]
