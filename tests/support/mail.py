@@ -46,3 +46,18 @@ def mbox(*messages):
 def figures(status):
     """The NAME=VALUE words of an X-AWL-Status."""
     return dict(re.findall(r"(\w+)=(\S+)", status))
+
+
+def multipart(headers, *sections, boundary="cut"):
+    """Each section is its Content-Type, with any further headers after it, and its content."""
+    body = b"".join(f"--{boundary}\nContent-Type: {kind}\n\n".encode() + content + b"\n" for kind, content in sections)
+    head = as_bytes([*headers, ("Content-Type", f'multipart/mixed; boundary="{boundary}"')], "")
+    return head + body + f"--{boundary}--\n".encode()
+
+
+def wrapped(original, above=(), sender="ann@example.com", kind="message/rfc822"):
+    """As SpamAssassin encloses a message that scored 8."""
+    line = ("Received", f"from localhost by mx.example.net\n\twith SpamAssassin (version 4.0.1);\n\t{DATE}")
+    headers = [*above, line, ("From", sender), ("X-Spam-Status", "Yes, score=8.0 required=5.0")]
+    sections = ("text/plain", b"The report."), (f"{kind}; x-spam-type=original", original)
+    return multipart(headers, *sections, boundary="wrapper")

@@ -29,6 +29,7 @@ config_option = click.option(
     callback=_config,
     help="The settings (default: $AWL_MILTER_CONFIG, else /etc/awl-milter/awl-milter.ini if it exists).",
 )
+subfolders_option = click.option("--subfolders", is_flag=True, help="Read a Maildir's subfolders too.")
 user_option = click.option("--user", metavar="NAME", help="This user's or recipient's list, and not the site's.")
 
 

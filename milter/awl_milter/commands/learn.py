@@ -4,7 +4,7 @@ import click
 
 from awl.judge import Scorer
 from awl_milter.admin.lists import list_name, open_for_command
-from awl_milter.commands.common import PATH, config_option, reporter_argument, user_option
+from awl_milter.commands.common import PATH, config_option, reporter_argument, subfolders_option, user_option
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import printable
@@ -26,15 +26,26 @@ _OUTCOMES = {
 @click.option("--spam", is_flag=True, help="The messages are spam.")
 @click.option("--ham", is_flag=True, help="The messages are not spam.")
 @click.option("--undo", is_flag=True, help="Take back the reports on the messages.")
+@subfolders_option
 @click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
 def learn(
-    config: Config, user: str | None, by: str | None, spam: bool, ham: bool, undo: bool, paths: tuple[str, ...]
+    config: Config,
+    user: str | None,
+    by: str | None,
+    spam: bool,
+    ham: bool,
+    undo: bool,
+    subfolders: bool,
+    paths: tuple[str, ...],
 ) -> None:
     """Take a report of a wrong verdict.
 
     Give the delivered copies, as for replay, or one on standard input. Their X-AWL-Status header
     leads to the entries that the milter used. A message counts once however often it is reported.
     Your opposite report replaces your first; a user's only withdraws theirs.
+
+    Messages that one of your users has forwarded as attachments are that user's report, unless --by
+    names another. An inline forward is refused.
     """
     if spam + ham + undo != 1:
         raise click.UsageError("Give either --spam or --ham, or --undo.")
@@ -42,12 +53,16 @@ def learn(
         raise click.UsageError("A user's report belongs to no one list, so --by goes without --user.")
     by = None if by is None else reporter_argument(by)
     scorer = Scorer(config.policy)
-    with closing(SavedMail(config)) as saved, closing(open_for_command(config.store, create=True)) as store:
-        for source, facts, sender in saved.as_judged(paths or ["-"]):
-            if user:
+    with (
+        closing(SavedMail(config, subfolders=subfolders)) as saved,
+        closing(open_for_command(config.store, create=True)) as store,
+    ):
+        for source, facts, sender, forwarder in saved.as_reported(paths or ["-"]):
+            reporter = by or forwarder
+            if user and not reporter:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
-            outcome = _OUTCOMES[scorer.report(facts._replace(sender=sender), None if undo else spam, store, by)]
+            outcome = _OUTCOMES[scorer.report(facts._replace(sender=sender), None if undo else spam, store, reporter)]
             line = f"{source}: {sender.slot.key}: {outcome.format('spam' if spam else 'ham')}"
-            emit(printable(line + (f" (by {by})" if by else "")) + "\n", go_on=True)
+            emit(printable(line + (f" (by {reporter})" if reporter else "")) + "\n", go_on=True)
     if saved.failures:
         raise click.exceptions.Exit(1)

@@ -8,7 +8,7 @@ import click
 from awl.judge import Scorer
 from awl.verdict import Verdict
 from awl_milter.admin.lists import open_for_command, open_in_memory
-from awl_milter.commands.common import PATH, WholeNumber, config_option
+from awl_milter.commands.common import PATH, WholeNumber, config_option, subfolders_option
 from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.replay import from_folders, from_paths, judged
@@ -37,6 +37,7 @@ _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
 @click.option(
     "--plot", metavar="FILE", type=PATH, help="Draw spam caught against false positives (.png, .svg or .pdf)."
 )
+@subfolders_option
 @click.argument("paths", metavar="PATH...", nargs=-1, type=PATH)
 def replay(
     config: Config,
@@ -47,12 +48,13 @@ def replay(
     spam: tuple[str, ...],
     report_every: int | None,
     plot: str | None,
+    subfolders: bool,
     paths: tuple[str, ...],
 ) -> None:
     """Judge saved mail as the milter would.
 
-    Each PATH is a message, an mbox, a Maildir, a folder of these (read in name order), or - for
-    standard input. It starts from the configured store, which need not exist. What it learns stays
+    Each PATH is a message, an mbox, a Maildir, a folder (read in name order) or archive of these,
+    or - for standard input. It starts from the configured store, which need not exist. What it learns stays
     in memory unless --learn is given. Mail from --ham and --spam is taken in order of arrival.
     """
     folders = bool(ham or spam)
@@ -65,7 +67,8 @@ def replay(
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
 
     with ExitStack() as stack:
-        saved = stack.enter_context(closing(SavedMail(config, timed=folders or config.policy.model == "reputation")))
+        timed = folders or config.policy.model == "reputation"
+        saved = stack.enter_context(closing(SavedMail(config, timed=timed, subfolders=subfolders)))
         cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
         opened = open_for_command(config.store, create=True) if learn else open_in_memory(config.store)
         store = stack.enter_context(closing(opened))

@@ -70,6 +70,12 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     return [first, second, *influences]
 
 
+def judged_origins(headers: Headers) -> set[str]:
+    """The bases that a delivered copy's status headers name."""
+    words = (word for status in headers.all(STATUS.lower()) for word in status.split())
+    return {word.removeprefix("origin=") for word in words if word.startswith("origin=")}
+
+
 def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender:
     """The sender of a delivered copy, whose newer Received headers hide what the milter saw."""
     fields = dict(word.split("=", 1) for word in headers.first(STATUS.lower()).split() if "=" in word)

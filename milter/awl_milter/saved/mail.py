@@ -2,20 +2,23 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 from awl.key import to_bytes
-from awl.message import MAX_HEADER_BYTES, Message
+from awl.message import MAX_HEADER_BYTES, Headers, Message
 from awl.reading.facts import Facts, read_facts
 from awl.reading.sender import parse_sender
 from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.status import sender_as_judged
+from awl_milter.saved import forwards, wrappers
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.settings.declared import Config
 from awl_milter.text.terminal import warn
 
 _NO_SENDER: dict[Skip | None, str] = {
-    Skip.WRAPPED: "it is SpamAssassin's report on a message; give the original",
+    Skip.WRAPPED: "it is SpamAssassin's report on a message, and the original cannot be read from it",
     Skip.TOO_LARGE: "its headers are too large",
 }
 
@@ -39,40 +42,93 @@ def arrival_time(mail: Mail) -> float:
     return now
 
 
-class SavedMail:
-    """Reads files into facts. Files that are not mail are named on standard error."""
+class Report(NamedTuple):
+    """A message that is reported."""
 
-    def __init__(self, config: Config, *, timed: bool = False, complain: Callable[[str], None] = warn) -> None:
-        """With `timed`, a message's time is when it arrived, and not now."""
+    source: str
+    facts: Facts
+    sender: Sender
+    forwarder: str | None = None
+    """The user who sent it in as an attachment."""
+
+
+class SavedMail:
+    """Reads files into facts. SpamAssassin's wrapper gives way to the message in it."""
+
+    def __init__(
+        self, config: Config, *, timed: bool = False, complain: Callable[[str], None] = warn, subfolders: bool = False
+    ) -> None:
+        """With `timed`, a message's time is when it arrived, and not now. `complain` hears of all that is left out."""
         self._policy = config.policy
         self._timed = timed
+        self._subfolders = subfolders
         self._verifier = make_verifier(config)
         raw_limit = config.dkim.max_size_mb * 1e6 + MAX_HEADER_BYTES if self._verifier else 0
-        self.score_names = config.policy.score.all_names
-        self._reader = MailReader(complain, self.score_names, raw_limit)
+        self._score_names = config.policy.score.all_names
+        reader = partial(MailReader, complain, self._score_names, raw_limit, subfolders=subfolders)
+        self._reader = reader(wants_body=wrappers.may_be_wrapper)
+        self._forwards_reader = reader(wants_body=self._may_enclose)
 
     @property
     def failures(self) -> int:
-        return self._reader.failures
+        return self._reader.failures + self._forwards_reader.failures
 
-    def read(self, paths: Iterable[str]) -> Iterator[tuple[str, Facts]]:
-        """Each message's source and facts."""
-        for mail in self._reader.read(paths):
-            headers = mail.headers
-            signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
-            to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
-            recipients = [to] if to else []
-            message = Message(headers, None, recipients, signers, arrival_time(mail) if self._timed else None)
-            yield mail.source, read_facts(message, self._policy)
+    def count(self, paths: Iterable[str]) -> int:
+        """How many messages `read` would give. Nothing is complained of."""
+        return sum(1 for _ in MailReader(lambda _: None, self._score_names, subfolders=self._subfolders).read(paths))
 
-    def as_judged(self, paths: Iterable[str]) -> Iterator[tuple[str, Facts, Sender]]:
-        """Those with a sender, each with the sender as the milter saw them."""
-        for source, facts in self.read(paths):
-            if facts.sender is not None:
-                yield source, facts, sender_as_judged(facts.headers, facts.sender, self._policy)
-            else:
-                self._reader.fail(f"{source}: {_NO_SENDER.get(facts.skipped, 'its From header holds no address')}")
+    def read(self, paths: Iterable[str], apart: Iterable[str] = ()) -> Iterator[tuple[str, Facts]]:
+        """Each message's source and facts, but for what is in the paths that are `apart`."""
+        for mail, facts in self._opened(self._reader.read(paths, apart), self._reader):
+            yield mail.source, facts
+
+    def as_judged(self, paths: Iterable[str]) -> Iterator[tuple[Mail, Facts, Sender]]:
+        """Those with a sender, each with the sender as the milter saw them. A forward is a message like any other."""
+        return self._with_senders(self._reader.read(paths), self._reader)
+
+    def as_reported(self, paths: Iterable[str]) -> Iterator[Report]:
+        """The same, but a user's forward gives way to the messages attached to it, or is refused."""
+        reader = self._forwards_reader
+        for mail, facts, sender in self._with_senders(reader.read(paths), reader):
+            try:
+                is_forward = forwards.is_forward(mail, facts)
+            except forwards.Refused as reason:
+                reader.fail(f"{mail.source}: {reason}")
+                continue
+            if not is_forward:
+                yield Report(mail.source, facts, sender)
+                continue
+            attached = forwards.attachments(mail, self._reader)
+            for inner, inner_facts, inner_sender in self._with_senders(attached, self._reader):
+                yield Report(inner.source, inner_facts, inner_sender, sender.slot.address)
 
     def close(self) -> None:
         if self._verifier is not None:
             self._verifier.close()
+
+    def _may_enclose(self, headers: Headers) -> bool:
+        return wrappers.may_be_wrapper(headers) or forwards.may_be_users(read_facts(Message(headers), self._policy))
+
+    def _with_senders(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts, Sender]]:
+        for mail, facts in self._opened(mails, reader):
+            if facts.sender is not None:
+                yield mail, facts, sender_as_judged(facts.headers, facts.sender, self._policy)
+            else:
+                reader.fail(f"{mail.source}: {_NO_SENDER.get(facts.skipped, 'its From header holds no address')}")
+
+    def _opened(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts]]:
+        """One for each. A wrapper that cannot be opened stands for itself."""
+        for mail in mails:
+            facts, original = self._facts(mail), None
+            if facts.skipped is Skip.WRAPPED:
+                for original in wrappers.original(mail, reader, self._score_names):
+                    yield original, self._facts(original)
+            if original is None:
+                yield mail, facts
+
+    def _facts(self, mail: Mail) -> Facts:
+        headers = mail.headers
+        signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
+        to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
+        message = Message(headers, None, [to] if to else [], signers, arrival_time(mail) if self._timed else None)
+        return read_facts(message, self._policy)

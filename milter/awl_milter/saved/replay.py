@@ -9,7 +9,6 @@ from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
 from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
-from awl_milter.saved.files import MailReader
 from awl_milter.saved.mail import SavedMail
 from awl_milter.text.terminal import with_progress
 
@@ -23,14 +22,15 @@ def from_paths(saved: SavedMail, paths: tuple[str, ...], labels: str | None) -> 
     known = read_labels(labels)
     if all(os.path.isfile(path) or os.path.isdir(path) for path in paths):
         # Unlike a pipe these can be read twice, so a miscount is found before anything is learned.
-        count = sum(1 for _ in MailReader(lambda _: None, saved.score_names).read(paths))
+        count = saved.count(paths)
         if count != len(known):
             raise ConfigError(f"{labels} has {len(known)} labels, but there are {count} messages")
     return ((*message, label) for message, label in labelled(saved.read(paths), known, labels))
 
 
 def from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...]) -> Iterable[_Case]:
-    cases = [(*message, label) for paths, label in ((ham, False), (spam, True)) for message in saved.read(paths)]
+    cases = [(*message, False) for message in saved.read(ham, apart=spam)]
+    cases += [(*message, True) for message in saved.read(spam, apart=ham)]
     return sorted(cases, key=lambda case: case[1].time)
 
 

@@ -15,7 +15,7 @@ import lz4.frame
 import pytest
 
 from awl_milter.saved.files import MailReader
-from tests.support.mail import as_bytes, fields, mbox
+from tests.support.mail import as_bytes, fields, mbox, wrapped
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -81,10 +81,12 @@ def test_a_file_that_is_cut_short_is_named(site):
     assert [name for name in cut if f"/{name}: it is damaged or cut short" not in "".join(complaints)] == []
 
 
-@pytest.mark.parametrize("form", [*COMPRESSORS, "zip", "tar"])
+@pytest.mark.parametrize("form", [*COMPRESSORS, "zip", "tar", "wrapper"])
 def test_a_line_longer_than_memory_is_streamed(site, form):
     first, last = mbox(fields(1)), b"\n\n" + mbox(fields(2))
-    if form == "tar":
+    if form == "wrapper":
+        first = mbox([])[:-2] + wrapped(as_bytes(fields(), "CUT")).partition(b"CUT")[0]
+    elif form == "tar":
         size = len(first + last) + LARGE * MB
         first, last = tar_header(size) + first, last + bytes(-size % 512 + 1024)
     if form == "zip":
@@ -93,7 +95,7 @@ def test_a_line_longer_than_memory_is_streamed(site, form):
         pack = COMPRESSORS.get(form, gzip).compress
         data = pack(first) + pack(b"x" * MB) * LARGE + pack(last)
     rows = site.replay(site.write("large", data), preexec_fn=little_memory)
-    assert [row["score"] for row in rows] == [1, 2]
+    assert [row["score"] for row in rows] == [8 if form == "wrapper" else 1, 2]
 
 
 def test_bombs_and_foreign_forms_are_named_with_the_way_out(site):
