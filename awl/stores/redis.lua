@@ -29,13 +29,31 @@ local function put_entry(key, field, count, total)
   keep(key, ttl)
 end
 
+-- An index scores each record by when it expires. It sheds those long gone, and ends with its last one.
+local function trim(index)
+  redis.call('ZREMRANGEBYSCORE', index, '-inf', now - 86400)
+  local last = redis.call('ZRANGE', index, -1, -1, 'WITHSCORES')[2]
+  if last == 'inf' then
+    redis.call('PERSIST', index)
+  elseif last then
+    redis.call('EXPIRE', index, tonumber(last) - now)
+  end
+end
+
+local function drop_record(key, index)
+  if index then
+    redis.call('ZREM', index, key)
+    trim(index)
+  end
+  return redis.call('DEL', key)
+end
+
 local function put_record(key, index, value, seconds)
   redis.call('SET', key, value)
   keep(key, seconds)
   if index then
-    redis.call('ZREMRANGEBYSCORE', index, '-inf', now - 86400)
     redis.call('ZADD', index, seconds > 0 and now + seconds or '+inf', key)
-    keep(index, ttl)
+    trim(index)
   end
 end
 
@@ -146,8 +164,7 @@ function operations.swap(...)
   end
   for i = 1, #values / 2 do
     if values[2 * i] == '' then
-      redis.call('DEL', KEYS[i])
-      if index then redis.call('ZREM', index, KEYS[i]) end
+      drop_record(KEYS[i], index)
     elseif values[2 * i] ~= values[2 * i - 1] then
       put_record(KEYS[i], index, values[2 * i], ttl)
     end
@@ -192,8 +209,7 @@ end
 function operations.discard_record(time)
   local _, _, stored = figures(redis.call('GET', KEYS[1]))
   if time ~= '' and stored ~= tonumber(time) then return 0 end
-  if KEYS[2] then redis.call('ZREM', KEYS[2], KEYS[1]) end
-  return redis.call('DEL', KEYS[1])
+  return drop_record(KEYS[1], KEYS[2])
 end
 
 return operations[operation](unpack(ARGV, 4))

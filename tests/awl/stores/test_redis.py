@@ -1,8 +1,9 @@
+import time
 from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, EntrySlot
+from awl.history import DAY, SEEN, SEEN_DAYS, SITE, EntrySlot, Record, RecordKey, Update
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import fields, mbox
 
@@ -39,3 +40,30 @@ def test_all_of_a_senders_keys_share_a_slot_and_expire(cluster, site):
     anns = [key for key in keys if b"ann@example.com" in key]
     assert len(anns) > 5 and min(keys.values()) > 0
     assert len({cluster.client(cluster.ports[0]).cluster("keyslot", key) for key in anns}) == 1
+
+
+def of_ann(name):
+    return Record(RecordKey(SITE, ANN.address, name), 1, 1, time.time())
+
+
+def test_a_steady_senders_index_sheds_receipts_that_have_expired(redis, monkeypatch):
+    start = time.time()
+    with closing(open_store(StoreOptions(redis.empty_store()))) as store, monkeypatch.context() as patch:
+        for day in range(100):
+            patch.setattr(time, "time", lambda day=day: start + day * DAY)
+            store.update(Update(adds=[of_ann("address")], receipt=of_ann(f"{SEEN}{day}")))
+    (index,) = redis.client().keys("*}i*")
+    assert redis.client().zcard(index) == 1 + SEEN_DAYS + 1
+
+
+@pytest.mark.parametrize(("days", "ttl"), [(30, 30 * DAY), (0, -1)])
+def test_an_index_lasts_as_long_as_its_last_record(redis, days, ttl):
+    with closing(open_store(StoreOptions(redis.empty_store(), ttl_days=days))) as store:
+        client, lasting = redis.client(), of_ann("address")
+        store.update(Update(receipt=of_ann(f"{SEEN}1")))
+        (index,) = client.keys("*}i*")
+        assert client.ttl(index) == pytest.approx(SEEN_DAYS * DAY, rel=0.001)
+        store.update(Update(adds=[lasting], receipt=of_ann(f"{SEEN}2")))
+        assert client.ttl(index) == pytest.approx(ttl, rel=0.001)
+        store.discard([lasting])
+        assert client.ttl(index) == pytest.approx(SEEN_DAYS * DAY, rel=0.001)
