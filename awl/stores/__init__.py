@@ -53,7 +53,7 @@ def _open(options: StoreOptions, create: bool) -> Store:
 
         return open_dbm(location.database, options, create)
     if location.kind == "redis":
-        from awl.stores.redis import RedisStore
+        from awl.stores.redis.store import RedisStore
 
         return RedisStore(location, options)
     if location.kind == "custom":

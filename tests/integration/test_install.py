@@ -34,6 +34,6 @@ def test_serve_and_replay_work(site, source):
     with Process([program, "serve", "--config", site.ini], site.folder / "log", **outside) as milter:
         milter.wait_for_log("is listening")
         assert site.send(fields())["count"] == "3"
-    assert list(venv.glob("lib/*/site-packages/awl/stores/redis.lua"))
+    assert list(venv.glob("lib/*/site-packages/awl/stores/redis/redis.lua"))
     done = subprocess.run([venv / "bin/sa-awl", "redis://127.0.0.1:1"], capture_output=True, text=True, **outside)
     assert done.returncode == 2 and "pip install '.[redis]'" in done.stderr

@@ -41,7 +41,7 @@ from awl.stores.base import Store, chunks
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
 
-_SCRIPT = resources.files("awl.stores").joinpath("redis.lua").read_text("utf-8")
+_SCRIPT = resources.files("awl.stores.redis").joinpath("redis.lua").read_text("utf-8")
 _SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
 _PAGE = 500

@@ -1,0 +1,1 @@
+"""Lists in Redis, Valkey or Redis Cluster."""
