@@ -89,6 +89,17 @@ local function plus(w1, s1, t1, w2, s2, t2, half_life)
   return w1 * mine + w2 * theirs, s1 * mine + s2 * theirs, time
 end
 
+local function record(weight, total, time, note)
+  return table.concat({ number(weight), number(total), number(time), note }, ' ')
+end
+
+-- What a record of these figures, or of none, holds after an add.
+local function added(add, half_life, w, s, t)
+  local weight, total, time = figures(add)
+  if w then weight, total, time = plus(w, s, t, weight, total, time, half_life) end
+  return record(weight, total, time, string.match(add, '%S*$'))
+end
+
 local function add_score(key, field, score, may_move)
   local count, total = history(matching(key, field))
   local old_count, old_total = entry(redis.call('HGET', key, field))
@@ -127,16 +138,12 @@ function operations.update(json)
   if receipt and earlier and (not update.replaces or old_total == receipt_total) then return { values, found } end
 
   for _, add in ipairs(update.adds) do
-    local weight, total, time = figures(add.value)
     local w, s, t = figures(values[add.key])
     if w and earlier then
       local rest = { plus(w, s, t, -old_weight, -old_total, old_time, update.half_life) }
       if rest[1] > -1e-6 then w, s, t = unpack(rest) end
     end
-    if w then weight, total, time = plus(w, s, t, weight, total, time, update.half_life) end
-    local note = string.match(add.value, '%S*$')
-    local value = table.concat({ number(weight), number(total), number(time), note }, ' ')
-    put_record(KEYS[add.key], add.index and KEYS[add.index], value, ttl)
+    put_record(KEYS[add.key], add.index and KEYS[add.index], added(add.value, update.half_life, w, s, t), ttl)
   end
   if receipt then put_record(KEYS[receipt.key], receipt.index and KEYS[receipt.index], receipt.value, receipt.ttl) end
 
@@ -152,6 +159,32 @@ function operations.update(json)
     end
   end
   return { values, found }
+end
+
+-- Take adds back. KEYS: each record, and its index if it has one. For each record: how many keys that is, the
+-- add, and what it held before. It holds that again, unless it has been written since: then it keeps that
+-- writer's time and note, and loses the add.
+function operations.undo(half_life, ...)
+  local values, at = { ... }, 1
+  half_life = tonumber(half_life)
+  for i = 1, #values, 3 do
+    local size, add, before = tonumber(values[i]), values[i + 1], values[i + 2]
+    local key, index = KEYS[at], size == 2 and KEYS[at + 1]
+    at = at + size
+    local value = redis.call('GET', key)
+    local w, s, t = figures(value)
+    if value == added(add, half_life, figures(before)) then
+      if before == '' then drop_record(key, index) else put_record(key, index, before, ttl) end
+    elseif w then
+      local weight, total, time = figures(add)
+      w, s, t = plus(w, s, t, -weight, -total, time, half_life)
+      if math.abs(w) < 1e-9 then
+        drop_record(key, index)
+      elseif w > 0 then
+        put_record(key, index, record(w, s, t, string.match(value, '%S*$')), ttl)
+      end
+    end
+  end
 end
 
 -- KEYS: records of one owner, then its index if it has one. For each record: what it must still hold, and

@@ -2,7 +2,11 @@
 
 A key is `TABLE:1:{TAG}KIND`, then its user, owner and name, each after a NUL. The 1 is the format.
 The tag comes from the address or other owner, so that all of a sender's keys share a hash slot.
-An update spans a sender and their neighbours; in a cluster it is one atomic call for each owner.
+
+An update spans a sender and their neighbours. In a cluster it is one atomic call for each owner, and a
+message's calls all go out in one round, before it is known whether its receipt is there. If it is, or the
+sender's call fails, a second round takes the other owners' adds back. Between the two, others can read
+them. A call whose fate is unknown is neither repeated nor taken back.
 """
 
 import hashlib
@@ -40,6 +44,7 @@ from awl.key import to_bytes, to_text
 from awl.stores.base import Store, chunks
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
+from awl.stores.redis.cluster import REFUSALS, by_owner, send_round
 
 _SCRIPT = resources.files("awl.stores.redis").joinpath("redis.lua").read_text("utf-8")
 _SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
@@ -83,12 +88,36 @@ def _unpack(user: str, address: str, field: bytes, value: bytes) -> Entry:
     return Entry.checked(EntrySlot(user, address, base, signer), count, total, when or None)
 
 
+def _wanted(update: Update) -> list[RecordKey]:
+    written = [*update.adds, *([update.receipt] if update.receipt else [])]
+    return list(dict.fromkeys([*(record.key for record in written), *update.reads]))
+
+
+def _values(update: Update, reply: Any) -> dict[RecordKey, bytes | None]:
+    return dict(zip(_wanted(update), reply[0], strict=True))
+
+
+def _snapshot(update: Update, reply: Any) -> Snapshot:
+    receipt, slot, found = update.receipt, update.slot, reply[1]
+    records = {key: Record.unpack(key, value) for key, value in _values(update, reply).items() if value}
+    entries = [_unpack(*slot[:2], *pair) for pair in zip(found[::2], found[1::2], strict=True)] if slot else []
+    return Snapshot(records, records.get(receipt.key) if receipt else None, [e for e in entries if not e.damage])
+
+
+def _checked(replies: list[Any]) -> list[Any]:
+    """Raise the first error, or rather a failure than a refusal that was left because of it."""
+    if errors := [reply for reply in replies if isinstance(reply, Exception)]:
+        raise min(errors, key=lambda error: isinstance(error, REFUSALS))
+    return replies
+
+
 class RedisStore(Store):
     def __init__(self, location: Location, options: StoreOptions) -> None:
         self.name = str(location)
         self._location = location
         self._prefix = f"{options.table}:1:".encode()
         self._ttl = math.ceil(options.ttl_days * DAY)
+        self._timeout = options.timeout
         self._refreshing = threading.Lock()
         self._is_cluster = False  # until it has connected, there are no slots to refresh
         with self._explained():
@@ -128,12 +157,26 @@ class RedisStore(Store):
         return (len(keys), *keys, operation, self._ttl, int(time.time()), *arguments)
 
     def _call(self, operation: str, keys: Sequence[bytes], *arguments: Any) -> Any:
-        command = self._command(operation, keys, *arguments)
         with self._explained():
-            try:
-                return self._client.evalsha(_SHA, *command)
-            except redis.exceptions.NoScriptError:  # the server is new, or has restarted
-                return self._client.eval(_SCRIPT, *command)
+            return self._run(self._command(operation, keys, *arguments))
+
+    def _run(self, command: tuple[Any, ...]) -> Any:
+        try:
+            return self._client.evalsha(_SHA, *command)
+        except redis.exceptions.NoScriptError:  # the server is new, or has restarted
+            return self._client.eval(_SCRIPT, *command)
+
+    def _round(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Each call's reply or error. None runs twice."""
+        replies = send_round(self._client, [(c[1], ("EVALSHA", _SHA, *c)) for c in commands], self._timeout)
+        for place, reply in enumerate(replies):
+            if isinstance(reply, REFUSALS):
+                try:
+                    replies[place] = self._run(commands[place])  # which follows the slot to its node
+                except _ERRORS as error:
+                    replies[place] = error
+                    break  # each of the rest could take as long to fail
+        return replies
 
     def _pipeline(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
         with self._explained():
@@ -153,29 +196,45 @@ class RedisStore(Store):
         return History(count, float(total))
 
     def update(self, update: Update) -> Snapshot:
-        if not self._is_cluster:
-            return self._update(update, None)
-        # The sender's own slot goes first: its receipt decides whether the rest count.
-        receipt = update.receipt
-        home = receipt.key.owner if receipt else record_key("", update.slot.address if update.slot else "", "").owner
-        owners = dict.fromkeys([home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
-        records: dict[RecordKey, Record] = {}
-        first: Snapshot | None = None
-        for owner in filter(None, owners):
-            adds = [add for add in update.adds if add.key.owner == owner]
-            part = update._replace(adds=adds, reads=[key for key in update.reads if key.owner == owner])
-            if first is not None:
-                part = part._replace(receipt=None, slot=None, receipt_is_score=False, score=None)
-                if receipt and first.receipt and (not update.replaces or first.receipt.total == receipt.total):
-                    part = part._replace(adds=(), reads=[*part.reads, *(add.key for add in adds)])
-            before = self._update(part, first.receipt if first else None)
-            first = first or before
-            records.update(before.records)
-        return first._replace(records=records) if first else Snapshot({}, None, [])
+        parts = by_owner(update) if self._is_cluster else [update]
+        with self._explained():
+            if len(parts) <= 1:
+                replies = [self._run(self._update_command(part)) for part in parts]
+            else:
+                replies = self._replace_across(parts) if update.replaces else self._add_across(parts)
+        found = [_snapshot(part, reply) for part, reply in zip(parts, replies, strict=True)]
+        records = {key: record for snapshot in found for key, record in snapshot.records.items()}
+        return found[0]._replace(records=records) if found else Snapshot({}, None, [])
 
-    def _update(self, update: Update, earlier: Record | None) -> Snapshot:
-        receipt, slot = update.receipt, update.slot
-        wanted = list(dict.fromkeys([*(r.key for r in (*update.adds, *([receipt] if receipt else []))), *update.reads]))
+    def _add_across(self, parts: Sequence[Update]) -> list[Any]:
+        replies = self._round([self._update_command(part) for part in parts])
+        receipt = parts[0].receipt
+        if receipt and (isinstance(replies[0], Exception) or _values(parts[0], replies[0])[receipt.key]):
+            made = [pair for pair in zip(parts[1:], replies[1:], strict=True) if not isinstance(pair[1], Exception)]
+            _checked(self._round([self._undo_command(part, reply) for part, reply in made if part.adds]))
+        return _checked(replies)
+
+    def _replace_across(self, parts: Sequence[Update]) -> list[Any]:
+        """The sender's call goes first, since the others need the receipt that it finds."""
+        home, *others = parts
+        reply = self._run(self._update_command(home))
+        earlier = _snapshot(home, reply).receipt
+        if home.receipt and earlier and earlier.total == home.receipt.total:
+            others = [Update(reads=_wanted(part)) for part in others]
+        return [reply, *_checked(self._round([self._update_command(part, earlier) for part in others]))]
+
+    def _undo_command(self, part: Update, reply: Any) -> tuple[Any, ...]:
+        before = _values(part, reply)
+        keys: list[bytes] = []
+        arguments: list[Any] = []
+        for key, add in {add.key: add for add in part.adds}.items():
+            names = self._record_keys(key)
+            keys += names
+            arguments += [len(names), add.pack(), before[key] or ""]
+        return self._command("undo", keys, repr(min(part.half_life, 1e300)), *arguments)
+
+    def _update_command(self, update: Update, earlier: Record | None = None) -> tuple[Any, ...]:
+        receipt, slot, wanted = update.receipt, update.slot, _wanted(update)
         places = {self._key("r", *key): place for place, key in enumerate(wanted, 1)}
 
         def place(key: bytes) -> int:
@@ -201,10 +260,7 @@ class RedisStore(Store):
         if slot:
             plan["hash"] = place(self._key("e", *slot[:2]))
             plan |= {"field": _field(slot).decode(), "fallback": slot.fallback is not None}
-        values, found = self._call("update", list(places), json.dumps(plan))
-        records = {key: Record.unpack(key, value) for key, value in zip(wanted, values, strict=True) if value}
-        entries = [_unpack(*slot[:2], *pair) for pair in zip(found[::2], found[1::2], strict=True)] if slot else []
-        return Snapshot(records, records.get(receipt.key) if receipt else None, [e for e in entries if not e.damage])
+        return self._command("update", list(places), json.dumps(plan))
 
     def change(self, keys: Sequence[RecordKey], change: Change) -> None:
         names = [self._key("r", *key) for key in keys]

@@ -1,0 +1,78 @@
+"""What only a cluster needs: an update split by hash slot, and many calls sent as one round.
+
+redis-py's own cluster pipeline sends a command again after a timeout or a lost connection, whatever its
+retry setting. The server may have run the first, so that pipeline must not carry a call that adds.
+"""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import redis
+from redis.exceptions import AskError, NoScriptError, TryAgainError
+
+from awl.history import Update, record_key
+
+REFUSALS = (NoScriptError, AskError, TryAgainError)
+"""The node has not run the call, which may be sent again. MOVED is a kind of AskError."""
+
+
+def by_owner(update: Update) -> list[Update]:
+    """One part for each owner. The first is the sender's, and has the receipt and the entry."""
+    receipt, slot = update.receipt, update.slot
+    home = [receipt.key.owner] if receipt else [record_key("", slot.address, "").owner] if slot else []
+    owners = dict.fromkeys([*home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
+    others = Update(update.half_life, replaces=update.replaces)
+    return [
+        (others if place else update)._replace(
+            adds=[add for add in update.adds if add.key.owner == owner],
+            reads=[key for key in update.reads if key.owner == owner],
+        )
+        for place, owner in enumerate(owners)
+    ]
+
+
+def send_round(client: Any, commands: Sequence[tuple[bytes, tuple[Any, ...]]], timeout: float) -> list[Any]:
+    """Write each command once, to its key's node, and then give all nodes together `timeout` to answer.
+
+    Returns each command's reply or error. If a node cannot be connected to, it raises, and has sent nothing.
+    """
+    places: dict[Any, list[int]] = {}
+    for place, (key, _) in enumerate(commands):
+        places.setdefault(client.get_redis_connection(client.get_node_from_key(key)).connection_pool, []).append(place)
+    replies: dict[int, Any] = {}
+
+    def release(pool: Any, connection: Any) -> None:
+        if any(place not in replies for place in places[pool]):
+            connection.disconnect()  # or the next caller would read a late reply as its own
+        pool.release(connection)
+
+    connections, failures = {}, {}
+    with ExitStack() as stack:
+        for pool in places:
+            connections[pool] = pool.get_connection()
+            stack.callback(release, pool, connections[pool])
+        for pool, connection in connections.items():
+            try:
+                connection.send_packed_command(connection.pack_commands([commands[at][1] for at in places[pool]]))
+            except (redis.RedisError, OSError) as error:
+                failures[pool] = error
+        deadline = time.monotonic() + timeout
+        for pool, connection in connections.items():
+            try:
+                for place in () if pool in failures else places[pool]:
+                    replies[place] = _read(connection, deadline)
+            except (redis.RedisError, OSError) as error:
+                failures[pool] = error
+    unanswered = {place: error for pool, error in failures.items() for place in places[pool]}
+    return [replies[place] if place in replies else unanswered[place] for place in range(len(commands))]
+
+
+def _read(connection: Any, deadline: float) -> Any:
+    if not connection.can_read(max(deadline - time.monotonic(), 0.001)):
+        raise redis.TimeoutError(f"Timeout reading from {connection.host}:{connection.port}")
+    try:
+        return connection.read_response()
+    except redis.ResponseError as error:  # a reply, so the connection is still in step
+        return error
