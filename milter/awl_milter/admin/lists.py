@@ -48,10 +48,10 @@ def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: b
     return store
 
 
-def open_in_memory(options: StoreOptions) -> Store:
-    """The store, which need not exist, with every change kept in memory."""
+def open_in_memory(options: StoreOptions | None) -> Store:
+    """The store, which need not exist, or without options an empty list. Every change is kept in memory."""
     try:
-        return OverlayStore(open_for_command(options))
+        return OverlayStore(None if options is None else open_for_command(options))
     except MissingStoreError:
         return OverlayStore()
 

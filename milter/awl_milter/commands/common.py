@@ -19,7 +19,8 @@ PATH = click.Path(readable=False, allow_dash=True)
 
 
 def _config(context: click.Context, _parameter: click.Parameter, path: str | None) -> Config | None:
-    return None if context.resilient_parsing else load_config(path)
+    """A command's --empty is eager, so it is known by now."""
+    return None if context.resilient_parsing else load_config(path, with_store=not context.params.get("empty"))
 
 
 config_option = click.option(

@@ -23,6 +23,7 @@ _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
 @config_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a message, and not a table.")
 @click.option("--learn", is_flag=True, help="Write what is learned to the store.")
+@click.option("--empty", is_flag=True, is_eager=True, help="Start from an empty list, and leave the store unopened.")
 @click.option(
     "--labels", metavar="FILE", type=PATH, help="Count wrong verdicts; FILE has ham or spam, a line a message."
 )
@@ -43,6 +44,7 @@ def replay(
     config: Config,
     as_json: bool,
     learn: bool,
+    empty: bool,
     labels: str | None,
     ham: tuple[str, ...],
     spam: tuple[str, ...],
@@ -54,14 +56,16 @@ def replay(
     """Judge saved mail as the milter would.
 
     Each PATH is a message, an mbox, a Maildir, a folder (read in name order) or archive of these,
-    or - for standard input. It starts from the configured store, which need not exist. What it learns stays
-    in memory unless --learn is given. Mail from --ham and --spam is taken in order of arrival.
+    or - for standard input. It starts from the configured store, which need not exist, or with --empty from
+    nothing. What it learns stays in memory unless --learn is given. Mail from --ham and --spam is taken in order of arrival.
     """
     folders = bool(ham or spam)
     if folders and (paths or labels):
         raise click.UsageError("--ham and --spam take the place of PATH and --labels.")
     if not (paths or folders):
         raise click.UsageError("Give a PATH to replay.")
+    if empty and learn:
+        raise click.UsageError("--empty leaves the store alone, and --learn writes to it; give one or the other.")
     if (report_every or plot) and not (labels or folders):
         raise click.UsageError("--report-every and --plot need --labels, or --ham and --spam.")
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
@@ -70,7 +74,9 @@ def replay(
         timed = folders or config.policy.model == "reputation"
         saved = stack.enter_context(closing(SavedMail(config, timed=timed, subfolders=subfolders)))
         cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
-        opened = open_for_command(config.store, create=True) if learn else open_in_memory(config.store)
+        opened = (
+            open_for_command(config.store, create=True) if learn else open_in_memory(None if empty else config.store)
+        )
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
         for batch in judged(cases, Scorer(config.policy), store, evaluation, report_every):

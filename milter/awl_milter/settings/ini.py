@@ -21,8 +21,11 @@ _QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|\u201c([^\u201d]*)\u201d)\s*(?:[
 _COMMENT = re.compile(r"(?:^[#;](?=\s|$)|\s[#;]).*")
 
 
-def load_config(path: str | None = None) -> Config:
-    """The settings in `path`, else $AWL_MILTER_CONFIG, else the system's file, else the defaults."""
+def load_config(path: str | None = None, *, with_store: bool = True) -> Config:
+    """The settings in `path`, else $AWL_MILTER_CONFIG, else the system's file, else the defaults.
+
+    Without `with_store` they name no store, and its password file is not read.
+    """
     path = path or os.environ.get("AWL_MILTER_CONFIG") or _system_file()
     parts: defaultdict[str, dict[str, Any]] = defaultdict(dict)
     for section, setting, text in _entries(path) if path else ():
@@ -34,7 +37,7 @@ def load_config(path: str | None = None) -> Config:
     return Config(
         _milter_options(parts["milter"]),
         Policy(ScoreRules(**parts["score"]), **parts["policy"]),
-        _store_options(path, parts["store"]),
+        _store_options(path, parts["store"]) if with_store else StoreOptions(),
         DkimOptions(**parts["dkim"]),
         Actions(**parts["actions"]),
         path,
