@@ -32,7 +32,7 @@ def test_the_man_pages_render(name, flag):
 
 @pytest.mark.parametrize(
     ("typed", "offered"),
-    [("awl-milter ex", "expire"), ("awl-milter replay --rep", "--report-every"), ("sa-awl --cl", "--clean")],
+    [("awl-milter ex", "expire"), ("awl-milter replay --report-e", "--report-every"), ("sa-awl --cl", "--clean")],
 )
 def test_bash_completes(typed, offered):
     name = typed.split()[0]

@@ -86,3 +86,16 @@ class WholeNumber(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             return self._parse(str(value))
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+    name = "NUMBER"
+
+    def __init__(self, low: float, high: float) -> None:
+        self._parse = values.number(low, high)
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            return self._parse(str(value))
+        except ValueError as error:
+            self.fail(str(error), param, ctx)

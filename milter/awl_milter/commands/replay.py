@@ -8,10 +8,11 @@ import click
 from awl.judge import Scorer
 from awl.verdict import Verdict
 from awl_milter.admin.lists import open_for_command, open_in_memory
-from awl_milter.commands.common import PATH, WholeNumber, config_option, subfolders_option
+from awl_milter.commands.common import PATH, Number, WholeNumber, config_option, subfolders_option
 from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.replay import from_folders, from_paths, judged
+from awl_milter.saved.reporters import Reporters
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import points, printable
 from awl_milter.text.terminal import emit
@@ -36,6 +37,12 @@ _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
     help="Report a wrong verdict on every Nth message, as learn would.",
 )
 @click.option(
+    "--report-after",
+    metavar="HOURS",
+    type=Number(0, 100_000),
+    help="Let each such report count only this long after its message arrived.",
+)
+@click.option(
     "--plot", metavar="FILE", type=PATH, help="Draw spam caught against false positives (.png, .svg or .pdf)."
 )
 @subfolders_option
@@ -49,6 +56,7 @@ def replay(
     ham: tuple[str, ...],
     spam: tuple[str, ...],
     report_every: int | None,
+    report_after: float | None,
     plot: str | None,
     subfolders: bool,
     paths: tuple[str, ...],
@@ -68,10 +76,14 @@ def replay(
         raise click.UsageError("--empty leaves the store alone, and --learn writes to it; give one or the other.")
     if (report_every or plot) and not (labels or folders):
         raise click.UsageError("--report-every and --plot need --labels, or --ham and --spam.")
+    if report_after is not None and not report_every:
+        raise click.UsageError("--report-after needs --report-every; 1 reports every wrong verdict.")
+    scorer = Scorer(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
+    reporters = Reporters(scorer, report_every, report_after or 0.0) if report_every else None
 
     with ExitStack() as stack:
-        timed = folders or config.policy.model == "reputation"
+        timed = evaluation is not None or config.policy.model == "reputation"
         saved = stack.enter_context(closing(SavedMail(config, timed=timed, subfolders=subfolders)))
         cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
         opened = (
@@ -79,7 +91,7 @@ def replay(
         )
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
-        for batch in judged(cases, Scorer(config.policy), store, evaluation, report_every):
+        for batch in judged(cases, scorer, store, evaluation, reporters):
             emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:

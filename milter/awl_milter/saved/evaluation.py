@@ -51,7 +51,7 @@ class Evaluation:
         self._outcomes: list[tuple[Verdict, bool]] = []
         self._changed: list[str] = []
         self._unscored = 0
-        self.reports = 0
+        self.reports = self.late_reports = 0
 
     def count(self, source: str, verdict: Verdict, spam: bool) -> bool:
         """Returns whether the message would be misfiled. One that nobody judged is left out."""
@@ -91,6 +91,8 @@ class Evaluation:
             lines.append(f"Left out for want of a score: {plural(self._unscored, 'message')}.")
         if self.reports:
             lines.append(f"Reported: {plural(self.reports, 'wrong verdict')}.")
+        if self.late_reports:
+            lines.append(f"Not yet due when the mail ended: {plural(self.late_reports, 'report')}.")
         at = "each message's own threshold" if self._threshold is None else self._threshold
         lines.append(f"Wrong verdicts at {at} on {plural(len(self._outcomes), 'message')}:")
         for when in ("before", "after"):

@@ -24,10 +24,20 @@ _NO_SENDER: dict[Skip | None, str] = {
 
 
 def arrival_time(mail: Mail) -> float:
-    """From the top Received header, else the mbox's `From ` line, else Date; never in the future."""
+    """The stated time, but never in the future. Without one, now."""
+    now = time.time()
+    return min(stated_time(mail) or now, now)
+
+
+def known_arrival(facts: Facts, started: float) -> float | None:
+    """The time of a timed message that was read after `started`, without the present standing in for it."""
+    return facts.time if facts.time < started else stated_time(Mail("", facts.headers))
+
+
+def stated_time(mail: Mail) -> float | None:
+    """From the top Received header, else the mbox's `From ` line, else Date."""
     from email.utils import mktime_tz, parsedate_tz  # slow to load, and only some runs need it
 
-    now = time.time()
     headers = mail.headers
     for text in (
         headers.first("received").rpartition(";")[2],
@@ -36,10 +46,10 @@ def arrival_time(mail: Mail) -> float:
     ):
         try:
             if (parsed := parsedate_tz(text[:100])) and (when := mktime_tz(parsed)) > 0:
-                return min(when, now)
+                return when
         except (ValueError, OverflowError, IndexError):
             continue
-    return now
+    return None
 
 
 class Report(NamedTuple):

@@ -10,6 +10,7 @@ from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
 from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
 from awl_milter.saved.mail import SavedMail
+from awl_milter.saved.reporters import Reporters
 from awl_milter.text.terminal import with_progress
 
 _BATCH = 100  # messages a commit: few enough that a running milter hardly waits
@@ -35,19 +36,22 @@ def from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...]) 
 
 
 def judged(
-    cases: Iterable[_Case], scorer: Scorer, store: Store, evaluation: Evaluation | None, report_every: int | None
+    cases: Iterable[_Case], scorer: Scorer, store: Store, evaluation: Evaluation | None, reporters: Reporters | None
 ) -> Iterator[list[tuple[str, Verdict]]]:
     """The verdicts, a committed batch at a time."""
     for batch in chunks(enumerate(with_progress(cases, "messages"), 1), _BATCH):
         results = []
         with store.batch():
             for number, (source, facts, label) in batch:
+                if reporters:
+                    reporters.before(facts, store)
                 verdict = scorer.decide(facts, store)
                 results.append((source, verdict))
                 if evaluation is None or label is None:
                     continue
-                wrong = evaluation.count(source, verdict, label)
-                if wrong and report_every and number % report_every == 0 and facts.sender:
-                    scorer.report(facts, label, store)
-                    evaluation.reports += 1
+                if evaluation.count(source, verdict, label) and reporters:
+                    reporters.misfiled(number, facts, label, store)
         yield results
+    if evaluation and reporters:
+        reporters.finish(store)
+        evaluation.reports, evaluation.late_reports = reporters.made, reporters.late

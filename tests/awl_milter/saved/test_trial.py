@@ -4,6 +4,18 @@ import pytest
 
 from tests.support.mail import fields, mbox
 
+MODELS = pytest.mark.parametrize("model", ["awl", "reputation"])
+
+
+def at(hour, score=3, **options):
+    return fields(score, date=f"1 Jan 2020 {hour:02}:00 +0000", **options)
+
+
+def labelled(site, labels, *mail):
+    site.write("labels", "\n".join(labels.split()).encode())
+    site.write("box", mbox(*mail))
+    return "--labels", "labels", "box"
+
 
 def test_empty_starts_from_nothing_and_leaves_the_store_as_it_was(site):
     site.run("replay", "--learn", site.write("box", mbox(fields(1), fields(3))))
@@ -18,3 +30,38 @@ def test_empty_starts_from_nothing_and_leaves_the_store_as_it_was(site):
 def test_empty_needs_no_store_that_works(site, store):
     site.configure(store=store, awl={"factor": 1}).write("box", mbox(fields(1), fields(3)))
     assert [row["adjusted"] for row in site.replay("--config", site.ini, "box", "--empty")] == [1, 1]
+
+
+@MODELS
+@pytest.mark.parametrize(("hours", "missed"), [(0, 1), (0.5, 1), (2, 2), (2.01, 3), (9, 4)])
+def test_a_report_counts_only_when_it_is_due(site, model, hours, missed):
+    trial = labelled(site.configure(awl={"model": model}), "spam " * 4, *map(at, range(4)))
+    rows = site.replay(*trial, "--report-every", 1, "--report-after", hours)
+    assert [row["spam"] for row in rows] == [False] * missed + [True] * (4 - missed)
+
+
+def test_a_message_without_a_date_makes_no_report_due(site):
+    for name, headers in enumerate([at(0), fields(3, "cy@example.org", None), at(1), at(6)]):
+        site.write(f"mail/{name}", headers)
+    site.write("labels", b"spam\nham\nspam\nspam\n")
+    rows = site.replay("--labels", "labels", "mail", "--report-every", 1, "--report-after", 6)
+    assert [row["spam"] for row in rows] == [False, False, False, True]
+
+
+def test_reports_due_after_the_mail_are_counted_apart_and_still_learned(site):
+    trial = labelled(site, "spam spam spam", at(0), at(1), at(2))
+    out = site.run("replay", *trial, "--learn", "--report-every", 1, "--report-after", 2).out
+    assert "Reported: 1 wrong verdict.\nNot yet due when the mail ended: 1 report.\n" in out
+    assert list(site.entries().values()) == [(5, 209)]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        *((["--report-every", 1, "--report-after", bad], "from 0 to 100000") for bad in ("-1", "nan", "inf", "6h", "")),
+        (["--report-every", 1, "--report-after", "1,5"], "decimal point"),
+        (["--report-after", 0], "needs --report-every"),
+    ],
+)
+def test_a_bad_delay_is_refused(site, options, cause):
+    assert cause in site.run("replay", *labelled(site, "ham", at(0)), *options, status=2).err
