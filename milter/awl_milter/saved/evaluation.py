@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from awl.stores.errors import import_driver
@@ -37,6 +38,24 @@ def labelled(messages: Iterable[T], labels: list[bool], path: str) -> Iterator[t
         yield message, labels[count - 1]
     if count < len(labels):
         raise ConfigError(f"{path} has {len(labels)} labels, but there are {count} messages")
+
+
+def best_threshold(scores: Sequence[tuple[float, bool]], usual: float) -> float:
+    """The one with the fewest wrong verdicts, and among equals the nearest to the usual one."""
+    ham, spam = (sorted(round(score, 3) for score, label in scores if label == kind) for kind in (False, True))
+    above_all = round(max([usual, *ham, *spam]) + 0.001, 3)
+
+    def cost(threshold: float) -> tuple[int, float, float]:
+        wrong = len(ham) - bisect_left(ham, threshold) + bisect_left(spam, threshold)
+        return wrong, abs(threshold - usual), -threshold
+
+    return min({usual, above_all, *ham, *spam}, key=cost) + 0.0
+
+
+def _tally(wrong: list[bool]) -> str:
+    """From the labels of the messages that were misfiled."""
+    kinds = f"{plural(wrong.count(False), 'false positive')}, {plural(wrong.count(True), 'false negative')}"
+    return f"{len(wrong)} ({kinds})"
 
 
 class Evaluation:
@@ -97,8 +116,13 @@ class Evaluation:
         lines.append(f"Wrong verdicts at {at} on {plural(len(self._outcomes), 'message')}:")
         for when in ("before", "after"):
             wrong = [spam for v, spam in self._outcomes if (v.spam if when == "after" else v.was_spam) != spam]
-            kinds = f"{plural(wrong.count(False), 'false positive')}, {plural(wrong.count(True), 'false negative')}"
-            lines.append(f"  {when + ':':7} {len(wrong)} ({kinds})")
+            lines.append(f"  {when + ':':7} {_tally(wrong)}")
+        movable = [(v.score, spam) for v, spam in self._outcomes if v.score is not None and v.standing is None]
+        if movable:
+            best = best_threshold(movable, self._required if self._threshold is None else self._threshold)
+            wrong = [spam for v, spam in self._outcomes if v._replace(required=best).was_spam != spam]
+            lines.append(f"  scanner alone at its best fixed threshold, {best}:")
+            lines.append(f"{'':10}{_tally(wrong)}")
         return "\n".join(lines)
 
     def draw(self) -> None:

@@ -1,7 +1,11 @@
 """A trial on one's own mail: where it starts, when reports count, and what it prints."""
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from awl.verdict import is_spam
+from awl_milter.saved.evaluation import best_threshold
 from tests.support.mail import fields, mbox
 
 MODELS = pytest.mark.parametrize("model", ["awl", "reputation"])
@@ -65,3 +69,22 @@ def test_reports_due_after_the_mail_are_counted_apart_and_still_learned(site):
 )
 def test_a_bad_delay_is_refused(site, options, cause):
     assert cause in site.run("replay", *labelled(site, "ham", at(0)), *options, status=2).err
+
+
+def test_the_summary_ends_with_the_scanner_at_its_best_threshold(site):
+    mail = [at(0, score, sender=f"{n}@example.com") for n, score in enumerate((1, 4.4, 4.5, 4.8, 6, 9, 99))]
+    assert site.run("replay", *labelled(site, "ham ham spam spam ham spam spam", *mail)).out.endswith(
+        "  after:  3 (1 false positive, 2 false negatives)\n"
+        "  scanner alone at its best fixed threshold, 4.5:\n"
+        "          1 (1 false positive, 0 false negatives)\n"
+    )
+
+
+@given(st.lists(st.tuples(st.integers(-4, 16).map(lambda n: n / 2), st.booleans())))
+def test_no_threshold_beats_the_best_and_the_usual_one_wins_a_tie(scores):
+    def wrong(threshold):
+        return sum(is_spam(score, threshold) != spam for score, spam in scores)
+
+    best = best_threshold(scores, 5.0)
+    assert wrong(best) == min(wrong(n / 4) for n in range(-10, 36))
+    assert best == 5 or wrong(best) < wrong(5)
