@@ -74,7 +74,7 @@ class OverlayStore(TableStore):
     def __init__(self, base: Store | None = None) -> None:
         self.name = "memory"
         self.holds_signers = base is None or base.holds_signers
-        self._base = base
+        self.base = base
         self._changes = _Changes(base)
 
     def _transaction(
@@ -93,5 +93,5 @@ class OverlayStore(TableStore):
         """Memory has no unused space to give back."""
 
     def close(self) -> None:
-        if self._base is not None:
-            self._base.close()
+        if self.base is not None:
+            self.base.close()

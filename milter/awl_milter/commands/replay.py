@@ -10,12 +10,13 @@ from awl.verdict import Verdict
 from awl_milter.admin.lists import open_for_command, open_in_memory
 from awl_milter.commands.common import PATH, Number, WholeNumber, config_option, subfolders_option
 from awl_milter.saved.evaluation import Evaluation
+from awl_milter.saved.hindsight import Hindsight
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.replay import from_folders, from_paths, judged
 from awl_milter.saved.reporters import Reporters
 from awl_milter.settings.declared import Config
 from awl_milter.text.strings import points, printable
-from awl_milter.text.terminal import emit
+from awl_milter.text.terminal import emit, warn
 
 _ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
 
@@ -65,7 +66,8 @@ def replay(
 
     Each PATH is a message, an mbox, a Maildir, a folder (read in name order) or archive of these,
     or - for standard input. It starts from the configured store, which need not exist, or with --empty from
-    nothing. What it learns stays in memory unless --learn is given. Mail from --ham and --spam is taken in order of arrival.
+    nothing. What it learns stays in memory unless --learn is given. Mail from --ham and --spam is
+    taken in order of arrival.
     """
     folders = bool(ham or spam)
     if folders and (paths or labels):
@@ -78,7 +80,7 @@ def replay(
         raise click.UsageError("--report-every and --plot need --labels, or --ham and --spam.")
     if report_after is not None and not report_every:
         raise click.UsageError("--report-after needs --report-every; 1 reports every wrong verdict.")
-    scorer = Scorer(config.policy)
+    scorer, hindsight = Scorer(config.policy), Hindsight(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
     reporters = Reporters(scorer, report_every, report_after or 0.0) if report_every else None
 
@@ -91,11 +93,15 @@ def replay(
         )
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
-        for batch in judged(cases, scorer, store, evaluation, reporters):
+        for batch in judged(cases, scorer, store, evaluation, reporters, hindsight):
             emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:
-        print(("" if as_json else "\n") + evaluation.summary(), file=sys.stderr if as_json else sys.stdout)
+        out = sys.stderr if as_json else sys.stdout
+        print(("" if as_json else "\n") + evaluation.changes(), file=out, flush=True)
+        for line in hindsight.warning():
+            warn(line)
+        print(evaluation.summary(), file=out, flush=True)
         evaluation.draw()
     if saved.failures:
         raise click.exceptions.Exit(1)

@@ -104,8 +104,12 @@ class Evaluation:
             scores.append((score + (common - verdict.required), spam))
         return scores
 
+    def changes(self) -> str:
+        heading = f"{plural(len(self._changed), 'verdict')} changed{':' if self._changed else '.'}"
+        return "\n".join([heading, *self._changed])
+
     def summary(self) -> str:
-        lines = [f"{plural(len(self._changed), 'verdict')} changed{':' if self._changed else '.'}", *self._changed]
+        lines = []
         if self._unscored:
             lines.append(f"Left out for want of a score: {plural(self._unscored, 'message')}.")
         if self.reports:

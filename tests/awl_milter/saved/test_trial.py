@@ -1,9 +1,13 @@
 """A trial on one's own mail: where it starts, when reports count, and what it prints."""
 
+import time
+from email.utils import formatdate
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from awl.history import SITE, Entry, EntrySlot
 from awl.verdict import is_spam
 from awl_milter.saved.evaluation import best_threshold
 from tests.support.mail import fields, mbox
@@ -88,3 +92,53 @@ def test_no_threshold_beats_the_best_and_the_usual_one_wins_a_tie(scores):
     best = best_threshold(scores, 5.0)
     assert wrong(best) == min(wrong(n / 4) for n in range(-10, 36))
     assert best == 5 or wrong(best) < wrong(5)
+
+
+KEEPING = pytest.mark.parametrize(
+    ("settings", "holds"),
+    [
+        ({}, "probably already holds"),
+        ({"count_once": "yes"}, "already holds"),
+        ({"model": "reputation"}, "already holds"),
+    ],
+)
+
+
+@KEEPING
+def test_labels_counted_against_history_that_holds_the_mail_draw_a_warning(site, settings, holds):
+    twice = at(1)
+    trial = labelled(site.configure(awl=settings), "ham " * 150, at(0), twice, *(at(2) for _ in range(147)), twice)
+    assert site.run("replay", "--learn", *trial).err == ""
+    done = site.run("replay", *trial)
+    assert f"the store {holds} 150 labelled messages" in done.err and "--empty" in done.err
+    assert max(map(len, done.err.splitlines())) <= 80
+    assert site.run("replay", "--empty", *trial).err == site.run("replay", "box").err == ""
+
+
+@KEEPING
+def test_later_mail_and_other_senders_draw_no_warning(site, settings, holds):
+    site.configure(awl=settings).run("replay", "--learn", site.write("past", mbox(at(0), at(1))))
+    site.run("block", site.write("cy.eml", fields(sender="cy@example.org")))
+    later = fields(date=formatdate(time.time() + 3600)) if "probably" in holds else at(2)
+    done = site.run(
+        "replay", *labelled(site, "ham ham ham", later, *(at(0, sender=f"{n}@example.org") for n in ("cy", "di")))
+    )
+    assert done.err == "" and "on 3 messages" in done.out
+
+
+@pytest.mark.parametrize(("used", "warns"), [(None, True), (1577840400, True), (1577840395, True), (1577836800, False)])
+@MODELS
+def test_an_entry_holds_a_message_unless_it_is_known_to_be_older(site, model, used, warns):
+    site.configure(awl={"model": model}).store().merge(
+        [Entry(EntrySlot(SITE, "ann@example.com", "198.51"), 2, 6, used)]
+    )
+    assert ("--empty" in site.run("replay", *labelled(site, "ham", at(1))).err) == warns
+
+
+def test_the_warning_outlasts_the_receipts_and_is_only_for_the_model_that_reads_them(site):
+    trial = labelled(site.configure(awl={"model": "reputation"}), "ham ham", at(0), at(1))
+    site.run("replay", "--learn", "box")
+    store = site.store()
+    assert len(store.discard([record for record in store.records() if record.key.name.startswith("seen:")])) == 2
+    assert "probably already holds 2 " in site.run("replay", *trial).err
+    assert site.configure(awl={"model": "awl"}).run("replay", *trial).err == ""
