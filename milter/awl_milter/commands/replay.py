@@ -1,6 +1,7 @@
 import json
 import sys
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 import click
@@ -9,16 +10,15 @@ from awl.judge import Scorer
 from awl.verdict import Verdict
 from awl_milter.admin.lists import open_for_command, open_in_memory
 from awl_milter.commands.common import PATH, Number, WholeNumber, config_option, subfolders_option
+from awl_milter.saved import rows
 from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.hindsight import Hindsight
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.replay import from_folders, from_paths, judged
 from awl_milter.saved.reporters import Reporters
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import points, printable
+from awl_milter.text.columns import columns_of
 from awl_milter.text.terminal import emit, warn
-
-_ROW = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
 
 
 @click.command()
@@ -83,6 +83,8 @@ def replay(
     scorer, hindsight = Scorer(config.policy), Hindsight(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
     reporters = Reporters(scorer, report_every, report_after or 0.0) if report_every else None
+    out = sys.stderr if as_json else sys.stdout
+    columns = columns_of(out)
 
     with ExitStack() as stack:
         timed = evaluation is not None or config.policy.model == "reputation"
@@ -92,13 +94,13 @@ def replay(
             open_for_command(config.store, create=True) if learn else open_in_memory(None if empty else config.store)
         )
         store = stack.enter_context(closing(opened))
-        heading = "" if as_json else _ROW.format("score", "mean", "count", "delta", "adjusted", "key", "source")
+        heading = "" if as_json else rows.heading(columns)
+        shown = _as_json if as_json else partial(rows.row, columns=columns)
         for batch in judged(cases, scorer, store, evaluation, reporters, hindsight):
-            emit(heading + "".join((_as_json if as_json else _as_row)(*result) for result in batch), go_on=learn)
+            emit(heading + "".join(shown(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:
-        out = sys.stderr if as_json else sys.stdout
-        print(("" if as_json else "\n") + evaluation.changes(), file=out, flush=True)
+        print(("" if as_json else "\n") + evaluation.changes(columns), file=out, flush=True)
         for line in hindsight.warning():
             warn(line)
         print(evaluation.summary(), file=out, flush=True)
@@ -141,13 +143,3 @@ def _as_json(source: str, verdict: Verdict) -> str:
 
 def _tidy(value: float | None) -> float | None:
     return value and round(value, 9)
-
-
-def _as_row(source: str, verdict: Verdict) -> str:
-    score, mean, delta, adjusted = (
-        "-" if value is None else points(value)
-        for value in (verdict.score, verdict.mean, verdict.delta, verdict.adjusted)
-    )
-    count = "-" if verdict.count is None else verdict.count
-    note = f"  skipped={verdict.skipped.value}" if verdict.skipped else ""
-    return _ROW.format(score, mean, count, delta, adjusted, printable(verdict.key or "-"), printable(source) + note)

@@ -9,7 +9,8 @@ from typing import TypeVar
 from awl.stores.errors import import_driver
 from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
-from awl_milter.text.strings import plural, points, printable, read_text
+from awl_milter.saved import rows
+from awl_milter.text.strings import plural, read_text
 
 T = TypeVar("T")
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -68,7 +69,7 @@ class Evaluation:
                 raise ConfigError(f"{plot}: there is no such folder")
         self._required, self._plot = required, plot
         self._outcomes: list[tuple[Verdict, bool]] = []
-        self._changed: list[str] = []
+        self._changed: list[tuple[str, Verdict, bool]] = []
         self._unscored = 0
         self.reports = self.late_reports = 0
 
@@ -78,14 +79,9 @@ class Evaluation:
             self._unscored += 1
             return False
         self._outcomes.append((verdict._replace(sender=None, influences=None), spam))
-        wrong = verdict.spam != spam
         if verdict.was_spam != verdict.spam:
-            self._changed.append(
-                f"  {'now wrong' if wrong else 'now right'}  {'spam' if spam else 'ham ':4}"
-                f"{points(verdict.score or 0):>9} ->{points(verdict.adjusted or 0):>8}  "
-                + printable(f"{source}  {verdict.key}")
-            )
-        return wrong
+            self._changed.append((source, verdict, spam))
+        return verdict.spam != spam
 
     @property
     def _threshold(self) -> float | None:
@@ -104,9 +100,9 @@ class Evaluation:
             scores.append((score + (common - verdict.required), spam))
         return scores
 
-    def changes(self) -> str:
+    def changes(self, columns: int) -> str:
         heading = f"{plural(len(self._changed), 'verdict')} changed{':' if self._changed else '.'}"
-        return "\n".join([heading, *self._changed])
+        return "\n".join([heading, *(rows.change(*changed, columns) for changed in self._changed)])
 
     def summary(self) -> str:
         lines = []

@@ -1,16 +1,24 @@
 """A trial on one's own mail: where it starts, when reports count, and what it prints."""
 
+import fcntl
+import os
+import pty
+import struct
+import subprocess
+import termios
 import time
 from email.utils import formatdate
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from rich.cells import cell_len
 
 from awl.history import SITE, Entry, EntrySlot
 from awl.verdict import is_spam
 from awl_milter.saved.evaluation import best_threshold
 from tests.support.mail import fields, mbox
+from tests.support.process import BIN
 
 MODELS = pytest.mark.parametrize("model", ["awl", "reputation"])
 
@@ -142,3 +150,24 @@ def test_the_warning_outlasts_the_receipts_and_is_only_for_the_model_that_reads_
     assert len(store.discard([record for record in store.records() if record.key.name.startswith("seen:")])) == 2
     assert "probably already holds 2 " in site.run("replay", *trial).err
     assert site.configure(awl={"model": "awl"}).run("replay", *trial).err == ""
+
+
+@pytest.mark.parametrize("name", ["ann", "a" * 200, "山田" * 30, "x" + "山" * 9, "e\u0301" * 60, "\x1b" * 30], ids=len)
+@pytest.mark.parametrize("ip", ["198.51.100.7", "2001:db8:1234:5678::1"])
+def test_every_line_fits_80_columns(site, name, ip):
+    mail = [at(0, score, sender=f"{name}@example.com", ip=ip) for score in (-55, 50, None, 12345678, 1)]
+    box = site.write(f"{name[:60]}/{name[:60]}.mbox", mbox(*mail))
+    site.write("labels", b"spam\n" * 5)
+    lines = site.run("replay", "--labels", "labels", "--report-every", 1, box).out.splitlines()
+    assert max(map(cell_len, lines)) <= 80
+    assert all(line.endswith(f".mbox:{n}") for n, line in enumerate(lines[1:6], 1))
+    assert "skipped=no-score" in lines[3] and lines[7] == "1 verdict changed:"
+    assert ":" in ip or all("|ip=198.51 " in line for line in lines[1:6])
+
+
+def test_a_wide_terminal_gets_whole_values(site):
+    path = site.write("a.eml", fields(sender=f"{'a' * 50}@example.com"))
+    ours, theirs = pty.openpty()
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 300, 0, 0))
+    subprocess.run([BIN / "awl-milter", "replay", "--config", site.ini, path], stdout=theirs, check=True)
+    assert f"{'a' * 50}@example.com|ip=198.51 {path}" in os.read(ours, 1 << 16).decode()

@@ -1,0 +1,51 @@
+"""Replay's lines for people, cut to a width. Its JSON has every value whole."""
+
+from awl.verdict import Verdict
+from awl_milter.text.columns import shortened, width
+from awl_milter.text.strings import points, printable
+
+_FIGURES = "{:>7} {:>7} {:>5} {:>8}"
+_KEY_SHARE = 0.6  # of the room for text, when key and source both want more
+
+
+def heading(columns: int) -> str:
+    return _line(_FIGURES.format("score", "mean", "count", "adjusted"), "key", "source", columns)
+
+
+def row(source: str, verdict: Verdict, columns: int) -> str:
+    score, mean, adjusted = (
+        "-" if value is None else points(value) for value in (verdict.score, verdict.mean, verdict.adjusted)
+    )
+    if verdict.skipped:
+        figures = f"{score:>7} {'skipped=' + verdict.skipped.value:>22}"
+    else:
+        figures = _FIGURES.format(score, mean, "-" if verdict.count is None else verdict.count, adjusted)
+    return _line(figures, printable(verdict.key or "-"), printable(source), columns)
+
+
+def change(source: str, verdict: Verdict, spam: bool, columns: int) -> str:
+    """The source gets a line of its own if need be, since this is the mail that the admin will open."""
+    figures = (
+        f"  {'now right' if verdict.spam == spam else 'now wrong'}  {'spam' if spam else 'ham ':4}"
+        f"{points(verdict.score or 0):>9} ->{points(verdict.adjusted or 0):>8}  "
+    )
+    key, source = printable(verdict.key or "-"), printable(source)
+    if width(line := f"{figures}{source}  {key}") <= columns:
+        return line
+    return f"{figures}{_key(key, columns - len(figures))}\n    {shortened(source, columns - 4)}"
+
+
+def _line(figures: str, key: str, source: str, columns: int) -> str:
+    """Key and source each take the room that the other leaves. A source loses its folders first."""
+    room = columns - len(figures) - 3
+    share = min(round(room * _KEY_SHARE), 40)
+    if max(share, width(key)) + width(source) > room:
+        source = source.rpartition("/")[2]
+    key = _key(key, max(share, room - width(source)))
+    key += " " * (share - width(key))
+    return f"{figures}  {key} {shortened(source, room - width(key))}\n"
+
+
+def _key(key: str, room: int) -> str:
+    """The start of the address, and its network."""
+    return shortened(key, room, head=max(room - 2 - width(key[key.rfind("|") :]), room // 2))
