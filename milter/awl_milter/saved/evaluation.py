@@ -42,15 +42,18 @@ def labelled(messages: Iterable[T], labels: list[bool], path: str) -> Iterator[t
 
 
 def best_threshold(scores: Sequence[tuple[float, bool]], usual: float) -> float:
-    """The one with the fewest wrong verdicts, and among equals the nearest to the usual one."""
+    """The one with the fewest wrong verdicts, and among equals the nearest to the usual one.
+
+    It is in tenths, as an admin would set it: a finer one only fits the sample's accidents.
+    """
     ham, spam = (sorted(round(score, 3) for score, label in scores if label == kind) for kind in (False, True))
-    above_all = round(max([usual, *ham, *spam]) + 0.001, 3)
+    tenths = {math.floor(round(score * 10, 2)) + step for score in {*ham, *spam} for step in (0, 1)}
 
     def cost(threshold: float) -> tuple[int, float, float]:
         wrong = len(ham) - bisect_left(ham, threshold) + bisect_left(spam, threshold)
         return wrong, abs(threshold - usual), -threshold
 
-    return min({usual, above_all, *ham, *spam}, key=cost) + 0.0
+    return min({usual, *(tenth / 10 for tenth in tenths)}, key=cost)
 
 
 def _tally(wrong: list[bool]) -> str:

@@ -123,7 +123,7 @@ SUMMARY = """\
 Wrong verdicts at 5.0 on 3 messages:
   before: 2 (1 false positive, 1 false negative)
   after:  1 (0 false positives, 1 false negative)
-  scanner alone at its best fixed threshold, 7.001:
+  scanner alone at its best fixed threshold, 7.1:
           1 (0 false positives, 1 false negative)
 """
 

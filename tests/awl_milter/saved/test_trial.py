@@ -84,7 +84,7 @@ def test_a_bad_delay_is_refused(site, options, cause):
 
 
 def test_the_summary_ends_with_the_scanner_at_its_best_threshold(site):
-    mail = [at(0, score, sender=f"{n}@example.com") for n, score in enumerate((1, 4.4, 4.5, 4.8, 6, 9, 99))]
+    mail = [at(0, score, sender=f"{n}@example.com") for n, score in enumerate((1, 4.4, 4.567, 4.8, 6, 9, 99))]
     assert site.run("replay", *labelled(site, "ham ham spam spam ham spam spam", *mail)).out.endswith(
         "  after:  3 (1 false positive, 2 false negatives)\n"
         "  scanner alone at its best fixed threshold, 4.5:\n"
