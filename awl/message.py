@@ -62,6 +62,8 @@ class Client(NamedTuple):
 
     address: IPAddress | None = None
     authenticated: bool = False
+    name: str = ""
+    """Its reverse name, if the mail server found that to lead back to the address."""
 
 
 class Message(NamedTuple):
@@ -73,3 +75,4 @@ class Message(NamedTuple):
     verified_signers: Sequence[str] = ()
     time: float | None = None
     """When it arrived, in seconds since the epoch; None for now."""
+    envelope_sender: str = ""

@@ -20,12 +20,35 @@ class Skip(str, Enum):
     WRAPPED = "wrapped"
 
 
+class Traits(NamedTuple):
+    """Short digests of what a message shares with others, for the reputation model. See reading/traits.py."""
+
+    source: str
+    name: str
+    headers: str
+    mailer: str
+    message_id: str
+    date: str
+
+
 class Sender(NamedTuple):
     """Who a message is from. `slot.signer` is set only where signers are distinguished."""
 
     slot: EntrySlot
     origin_ip: IPAddress | None = None
     signer: str = ""
+    hop: IPAddress | None = None
+    """The outside machine that connected to the site. This and the rest are the reputation model's."""
+    via: str = ""
+    """That machine's base, if it is not the origin's."""
+    traits: Traits | None = None
+
+    @property
+    def place(self) -> str:
+        """What tells this sender from a forger of the same address."""
+        if self.signer:
+            return f"signer={self.signer}"
+        return f"ip={self.slot.base},via={self.via}" if self.via else f"ip={self.slot.base}"
 
 
 class Influence(NamedTuple):

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from awl.history import EntrySlot, fit
-from awl.key import LOCAL, TXREP_MESSAGE, fold_address, to_bytes
+from awl.key import LOCAL, TXREP_MESSAGE, fold_address, network_base, to_bytes
 from awl.message import Headers, Message
 from awl.network import IPAddress
 from awl.policy import Policy
@@ -17,7 +17,8 @@ from awl.reading.origin import find_origin
 from awl.reading.score import read_score
 from awl.reading.sender import parse_addresses, parse_sender
 from awl.reading.signer import choose_signer, passing_signers
-from awl.verdict import Influence, Sender, Skip, Verdict
+from awl.reading.traits import read_traits
+from awl.verdict import Influence, Sender, Skip, Traits, Verdict
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")
 _SUBJECT_TAG = re.compile(r"\A(?:\*{2,9}[^*]{1,30}\*{2,9}|[\[{]spam[^\]}]{0,20}[\]}]) ?", re.IGNORECASE)  # a scanner's
@@ -79,10 +80,17 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         signer = choose_signer(chain(message.verified_signers, reported), address)
     slot = EntrySlot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
+    if policy.model == "reputation" and origin.base != LOCAL:
+        sender = with_hop(sender, origin.hop, None if origin.own else read_traits(message, origin, address), policy)
     written_to = _correspondents(message, policy) if origin.logged_in else ()
     return facts(
         skipped, sender, origin.address, correspondents=written_to, own=origin.own, recipients=message.recipients
     )
+
+
+def with_hop(sender: Sender, hop: IPAddress | None, traits: Traits | None, policy: Policy) -> Sender:
+    via = "" if hop == sender.origin_ip else network_base(hop, policy.ipv4_mask_len, policy.ipv6_mask_len)
+    return Sender(sender.slot, sender.origin_ip, sender.signer, hop, "" if via == sender.slot.base else via, traits)
 
 
 def mailbox(address: str, delimiters: str) -> str:

@@ -27,6 +27,10 @@ class Origin(NamedTuple):
     logged_in: bool = False
     wrapped: bool = False
     """The site's scanner has put the message inside a report, so its origin is out of sight."""
+    hop: IPAddress | None = None
+    """The outside machine that connected to the site, which no header can change."""
+    line: str | None = None
+    """The Received header that names it; None if it is the client."""
 
 
 _LOGGED_IN = Origin(None, LOCAL, own=True, logged_in=True)
@@ -81,7 +85,7 @@ def _entry(message: Message, policy: Policy) -> Origin:
                     return _LOGGED_IN
                 end = _LOGGED_IN
             elif outside := _outside(hop.address, policy):
-                return outside
+                return outside._replace(line=value)
     return end
 
 
@@ -95,7 +99,7 @@ def _outside(address: IPAddress, policy: Policy) -> Origin | None:
     if not is_public(address):
         return Origin(None, _base(address, policy)) if hides else None
     if hides or not _is_listed(address, policy):
-        return Origin(address, _base(address, policy))
+        return Origin(address, _base(address, policy), hop=address)
     return None
 
 

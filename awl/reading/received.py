@@ -39,6 +39,8 @@ _FETCH = re.compile(r"pop3?s?|imap4?s?|pop3-ssl|imap4?-ssl", re.ASCII)
 _AUTHENTICATED = re.compile(r"(?:e|utf8)?smtps?a|asmtp", re.ASCII)  # RFC 3848, RFC 6531
 _DELIVERY = re.compile(r"(?:e|utf8)?lmtps?a?", re.ASCII)
 _WRAPPER = re.compile(r"\s*from\s+localhost\s+by\s+\S+\s+with\s+SpamAssassin\b", re.ASCII)
+_CHECKED_NAME = re.compile(r"from \S+ \((?:[^\s@]*@)?([\w.-]+) \[[^\]]+\](?! \(may be forged)", re.ASCII)
+_EXIM_NAME = re.compile(r"from ([\w.-]+) \(\[", re.ASCII)
 _JAVA_NAME = re.compile(r"(?:[\w-]+\.[\w.-]+|localhost)?/", re.ASCII)  # Java prints NAME/ADDRESS
 
 
@@ -73,6 +75,13 @@ def parse_hop_or_fetch(value: str) -> Hop | None:
     if usual := _USUAL.match(value):
         return _hop(parse_ip(usual[1]), usual[2])
     return _parse_clauses(value)
+
+
+def verified_name(value: str) -> str:
+    """The peer's reverse name, where the server writes one only after checking it: Postfix, Sendmail, Exim."""
+    value = " ".join(value[:1000].lower().split())
+    match = _CHECKED_NAME.match(value) or (" (exim " in value and _EXIM_NAME.match(value))
+    return match[1] if match else ""
 
 
 def is_wrappers_line(value: str) -> bool:

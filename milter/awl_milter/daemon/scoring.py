@@ -90,6 +90,7 @@ class ScoringSession(Session):
     def __init__(self, service: ScoringService, context: Any) -> None:
         super().__init__(service, context)
         self._address: IPAddress | None = None
+        self._name = self._mail_from = ""
         self._verifying = service.setup.verifier is not None
         self.begin()
 
@@ -97,8 +98,11 @@ class ScoringSession(Session):
         # A signature can cover the exact white space after a header's colon.
         return int(milter.P_HDR_LEADSPC) if self._verifying else super().wishes()
 
-    def connect(self, address: str | None) -> None:
-        self._address = parse_ip(address or "")
+    def connect(self, address: str | None, name: str) -> None:
+        self._address, self._name = parse_ip(address or ""), name
+
+    def envelope_sender(self, address: bytes) -> None:
+        self._mail_from = to_text(address.strip(b"<> "))
 
     def begin(self) -> None:
         self._headers = Headers(spare=self.service.config.policy.score.all_names)
@@ -172,8 +176,10 @@ class ScoringSession(Session):
         if setup.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
             self.body(b"")  # a message may have no body
             signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
-        client = Client(self._address, self._authenticated)
-        return read_facts(Message(self._headers, client, tuple(self._recipients), signers), setup.config.policy)
+        client = Client(self._address, self._authenticated, self._name)
+        return read_facts(
+            Message(self._headers, client, tuple(self._recipients), signers, None, self._mail_from), setup.config.policy
+        )
 
     def _judge(self, facts: Facts, setup: _Setup) -> Verdict:
         if facts.needs_store:

@@ -98,12 +98,15 @@ class Session(ABC):
         """The protocol options that this session wants, beyond the common ones."""
         return int(milter.P_NOBODY)
 
-    def connect(self, address: str | None) -> None:
-        """The client's IP address, if it has one."""
+    def connect(self, address: str | None, name: str) -> None:
+        """The client's IP address, if it has one, and its verified name, else the address in brackets."""
 
     @abstractmethod
     def begin(self) -> None:
         """A message starts. Nothing of the last one may remain."""
+
+    def envelope_sender(self, address: bytes) -> None:
+        """The MAIL of the message that has begun, with its angle brackets."""
 
     def recipient(self, address: bytes) -> None:
         """One RCPT, with its angle brackets."""
@@ -183,14 +186,15 @@ def register(service: Service, endpoint: Endpoint) -> None:
 
         return callback
 
-    def connect(session: Session, _name: str, _family: int, address: object) -> None:
+    def connect(session: Session, name: str, _family: int, address: object) -> None:
         session.is_postfix = session.macro("v").startswith("Postfix")
-        session.connect(address[0] if isinstance(address, tuple) else None)
+        session.connect(address[0] if isinstance(address, tuple) else None, name)
 
-    def mail(session: Session, *_: bytes) -> None:
+    def mail(session: Session, address: bytes, *_: bytes) -> None:
         service.in_hand.begin(session)
         session.header_count = 0
         session.begin()
+        session.envelope_sender(address)
 
     def header(context: Any, name: str, value: bytes) -> int:
         session: Session = context.getpriv()

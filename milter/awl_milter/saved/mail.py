@@ -140,5 +140,5 @@ class SavedMail:
         headers = mail.headers
         signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
         to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
-        message = Message(headers, None, [to] if to else [], signers, arrival_time(mail) if self._timed else None)
-        return read_facts(message, self._policy)
+        when, mail_from = arrival_time(mail) if self._timed else None, headers.first("return-path").strip("<> \t\n")
+        return read_facts(Message(headers, None, [to] if to else [], signers, when, mail_from), self._policy)
