@@ -2,7 +2,7 @@
 
 from awl.addrlist import store_of
 from awl.message import Message
-from awl.models import reports
+from awl.models import neighbours, reports
 from awl.models.mean import AwlModel
 from awl.models.reputation import ReputationModel
 from awl.policy import Policy
@@ -52,7 +52,10 @@ class Scorer:
         headers = facts.headers
         message = fingerprint(headers) or digest(headers.first("subject"), *headers.all("received"))
         if by is not None:
-            return reports.cast(store, self.policy, facts.sender, message, by, spam, facts.time)
+            outcome = reports.cast(store, self.policy, facts.sender, message, by, spam, facts.time)
+            stands = spam if outcome in ("new", "repeated") else None
+            neighbours.tell(store, self.policy, facts.sender, message, by, stands, facts.time)
+            return outcome
         was_spam = self._model.report(facts, facts.sender, message, spam, store)
         if spam is None:
             return "absent" if was_spam is None else "withdrawn"

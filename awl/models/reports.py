@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping
 from math import copysign
 from typing import NamedTuple
 
-from awl.history import DAY, EntrySlot, Record, RecordKey, escape, fade, fit, record_key, unescape
+from awl.history import DAY, Record, RecordKey, escape, fade, fit, record_key
 from awl.key import fold_address, spellings
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, mailbox
@@ -49,7 +49,7 @@ def keys(facts: Facts, policy: Policy) -> list[RecordKey]:
     """The records that bear on a message: the crowd, and then two stances for each recipient."""
     if facts.sender is None:
         return []
-    address, place = facts.sender.slot.address, digest(_place(facts.sender))[:12]
+    address, place = facts.sender.slot.address, digest(facts.sender.place)[:12]
     names = [f"crowd:{place}"]
     for recipient in facts.recipients if len(facts.recipients) <= _MOST_RECIPIENTS else ():
         name = reporter(recipient, policy)
@@ -58,8 +58,11 @@ def keys(facts: Facts, policy: Policy) -> list[RecordKey]:
 
 
 def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Policy) -> Verdict:
-    """The verdict with the reports' share. `found` is what the store holds under `keys`."""
-    if not any(found) or verdict.score is None or verdict.adjusted is None:
+    """The verdict with the reports' share. `found` is what the store holds under `keys`.
+
+    The model may have left a share for reports on the sender's neighbours, which is limited here with the rest.
+    """
+    if not (any(found) or verdict.reports) or verdict.score is None or verdict.adjusted is None:
         return verdict
     half_life = policy.half_life_days * DAY
     crowd, spam, ham = found[0], 0.0, 0.0
@@ -80,14 +83,15 @@ def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Poli
             goal = max(score + _HAM_RELIEF * strength, required - _HAM_MARGIN, adjusted + 2 * _HAM_RELIEF * strength)
             delta = min(goal - adjusted, 0.0)
     else:
-        delta = min(max(spam - ham, -_AGREED), _AGREED)
+        neighbours = verdict.reports.delta if verdict.reports else 0.0
+        delta = min(max(spam - ham + neighbours, -_AGREED), _AGREED)
         delta = max(delta, min(score - _HAM_RELIEF - adjusted, 0.0))
     return verdict._replace(delta=(verdict.delta or 0.0) + delta, reports=Reports(delta, own, spam, ham))
 
 
 def cast(store: Store, policy: Policy, sender: Sender, message: str, by: str, spam: bool | None, now: float) -> str:
     """Report a message, or with None take the report back. Doing the same twice changes nothing."""
-    place = _place(sender)
+    place = sender.place
     name = f"vote:{digest(place)[:12]}:{message}:{reporter(by, policy)}"
     return _change(store, policy, record_key(policy.username, sender.slot.address, name), spam, now, fit(place, 45))
 
@@ -101,18 +105,6 @@ def votes(store: Store, of: tuple[str, str] | None = None) -> Iterator[Vote]:
     for record in store.records(of and record_key(*of, "")[:2]):
         if record.key.name.startswith("vote:") and record.weight:
             yield Vote(record.key.name.split(":", 3)[3], record.total > 0, record.time, record.note, record.key)
-
-
-def sender_of(vote: Vote, user: str, policy: Policy) -> Sender:
-    kind, _, name = vote.place.partition("=")
-    base, signer = ("none", name) if kind == "signer" else (name, "")
-    return Sender(
-        EntrySlot(user, unescape(vote.key.owner), base, signer if policy.distinguish_signed else ""), None, signer
-    )
-
-
-def _place(sender: Sender) -> str:
-    return f"signer={sender.signer}" if sender.signer else f"ip={sender.slot.base}"
 
 
 def _change(store: Store, policy: Policy, key: RecordKey, spam: bool | None, now: float, note: str = "") -> str:

@@ -1,96 +1,27 @@
-"""The reputation model. docs/reputation.rst has the formula and the measurements.
+"""The reputation model: what it stores of each message and report, and what it reads to judge one.
 
-A message has several identities, from its address to the widest network around its origin. Each
-has a mean of the scores learned under it, and a weight that fades with time. The narrowest speaks
-first, and is trusted by weight / (weight + k); the trust that it leaves passes to the next. So a
-known sender is judged by their own history, and a stranger by their neighbours'.
-
-Identities that many senders share can hardly lower a score, so that a provider's or a mailing
-list's standing is not lent to spam, and they cannot alone lift a clean message over the threshold.
-Learned scores are clipped, so that one message cannot swamp a history. A user's report counts as
-many messages. SpamAssassin's entries are read as further history, and never written.
+weighing.py has the formula, and identities.py the records. All that is stored is sums, so a message is one
+store call that needs no answer first, and a report can be taken back exactly. Learned scores are clipped,
+so that one message cannot swamp a history. SpamAssassin's entries are read as further history, and never
+written.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
 
-from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, EntrySlot, Record, RecordKey, Snapshot, Update, fade, record_key
-from awl.key import LOCAL, NO_NETWORK, network_base
-from awl.models import orders
-from awl.network import parse_ip
+from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, Record, RecordKey, Snapshot, Update, fade, record_key
+from awl.key import LOCAL, NO_NETWORK
+from awl.models import identities, orders, weighing
+from awl.models.identities import OWN, Identity
+from awl.models.weighing import CONNECTING, NOTHING, REPORT_DISTANCE, REPORT_WEIGHT, Case, Standing, Tuning
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, fingerprint, message_id, references
+from awl.reading.scanner import RSPAMD_THRESHOLD
 from awl.reading.signer import is_aligned
 from awl.stores.base import Store
-from awl.verdict import Influence, Sender, Verdict
+from awl.verdict import Reports, Sender, Verdict
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """`./run bench tuning` chooses the first four by cross-validation. The rest follow from the policy
-    above. Scores are in points above or below the threshold.
-    """
-
-    k: float = 1.0
-    ceiling: float = 5.0
-    report_distance: float = 10.0
-    wide_raise: float = 1.5
-    floor: float = -10.0
-    report_weight: float = 10.0
-    shared_lower: float = 0.5
-    shared_raise: float = 4.5
-    own_lower: float = 5.0
-
-
-class Standing(NamedTuple):
-    """An identity's history, faded to the message's time."""
-
-    identity: str
-    weight: float
-    total: float
-
-
-_OWN = ("address", "correspondent")
+_FLOOR, _CEILING = -10.0, 5.0  # of a learned score, from the threshold
 _MANUAL_MEAN = MANUAL_SCORE / 2  # an entry beyond this comes from `welcome`, `block` or `learn`
-
-
-def identities(sender: Sender) -> dict[str, RecordKey]:
-    """The sender's records, narrowest first."""
-    user, address, base, _ = sender.slot
-    ip = sender.origin_ip
-    place = f"signer={sender.signer}" if sender.signer else f"ip={base}"
-    keys = {"address": record_key(user, address, f"address:{place}")}
-    if sender.signer:
-        keys["signer"] = record_key(user, f"signer={sender.signer}", "signer")
-    if ip is not None:
-        wide = "net=" + network_base(ip, 8, 24)
-        if not sender.signer:
-            keys["domain"] = record_key(user, wide, f"domain:{address.rpartition('@')[2]}:{base}")
-        keys["subnet"] = record_key(user, wide, "subnet:" + network_base(ip, 24, 56))
-        keys["network"] = record_key(user, wide, "network:" + network_base(ip, 16, 32))
-        keys["wide"] = record_key(user, wide, "wide")
-    return keys
-
-
-def blend(score: float, standings: list[Standing], factor: float, tuning: Tuning) -> tuple[Influence, ...]:
-    """How far each identity moves the score."""
-    influences = []
-    left = 1.0
-    for identity, weight, total in standings:
-        if weight < 1e-3:
-            continue
-        mean = total / weight
-        pull = (mean - score) * factor
-        if identity in _OWN:
-            pull = max(pull, -tuning.own_lower)
-        else:
-            most = tuning.wide_raise if identity == "wide" else tuning.shared_raise
-            pull = min(max(pull, -tuning.shared_lower), most)
-        trust = left * weight / (weight + tuning.k)
-        left -= trust
-        influences.append(Influence(identity, weight, mean, trust * pull))
-    return tuple(influences)
 
 
 class ReputationModel:
@@ -101,94 +32,140 @@ class ReputationModel:
 
     def judge(self, facts: Facts, store: Store, also: list[RecordKey]) -> tuple[Verdict, Mapping[RecordKey, Record]]:
         """With the records read in the same transaction, those under `also` among them."""
-        sender, score, now = facts.sender, facts.score, facts.time
+        sender, score, now, policy = facts.sender, facts.score, facts.time, self._policy
         if sender is None:
             return facts.unchanged(), {}
         slot = sender.slot
         adds = list(self._written_to(facts, sender))
+        learned = 0.0 if facts.skipped or score is None else self._clip(score)
         receipt = None
         if seen := fingerprint(facts.headers):
-            learned = 0.0 if facts.skipped or score is None else self._clip(score)
-            place = digest(str(sender.origin_ip), sender.signer, str(facts.skipped))[:8]
-            receipt = Record(record_key(slot.user, slot.address, SEEN + seen), 1.0, learned, now, place)
+            way = digest(str(sender.origin_ip), sender.place, *(sender.traits or ()), str(facts.skipped))[:8]
+            receipt = Record(record_key(slot.user, slot.address, SEEN + seen), 1.0, learned, now, way)
         if facts.skipped or score is None:
             if adds:
                 store.update(Update(self._half_life, adds, receipt=receipt))
             return facts.unchanged(), {}
 
-        keys = identities(sender)
-        adds += _lessons(sender, keys, 1.0, self._clip(score), now)
+        own, shared, relayed = identities.own(sender), identities.shared(sender), identities.relayed(sender)
+        adds.append(Record(own.messages, 1.0, learned, now, identities.note(sender)))
+        adds += [Record(identity.messages, 1.0, learned, now) for identity in (*shared, *relayed)]
         proofs = list(self._proofs(facts, sender))
-        before = store.update(
-            Update(self._half_life, adds, also + proofs + orders.keys(slot, self._policy), receipt, slot=slot)
-        )
+        users = {one.name: identities.users_key(one, policy) for one in shared if one.kind == CONNECTING}
+        reads = [*also, *proofs, *orders.keys(slot, policy), *users.values(), own.reports]
+        reads += [identity.reports for identity in shared]
+        if sender.via and not sender.signer:
+            reads.append(identities.own(sender._replace(via="")).messages)
+        before = store.update(Update(self._half_life, adds, reads, receipt, slot=slot))
 
         # A retry is judged as the first try was: without its own score in the history.
         again = before.receipt if receipt and before.receipt and before.receipt.note in (receipt.note, "") else None
-        standings = [self._standing(name, before.records.get(key), now, again) for name, key in keys.items()]
-        if block := orders.site_block(slot, self._policy, before.records):
-            standings[0], before = Standing("address", 0.0, 0.0), before._replace(entries=[Entry(slot, *block)])
-        standings[0] = own = self._with_awl_history(standings[0], before, sender, now)
-        contacts = [self._standing("correspondent", before.records.get(key), now) for key in proofs]
-        if contacts:
-            standings.insert(0, max(contacts, key=lambda standing: standing.weight))
+        records = before.records
+        threshold = RSPAMD_THRESHOLD if facts.rspamd and policy.score.is_auto else policy.score.required
+        address, *standings = self._standings([own, *shared], records, now, again)
+        address, messages, ordered = self._with_other_history(address, before, sender, threshold, now)
+        contacts = [Standing("correspondent", OWN, *self._faded(records.get(key), now)) for key in proofs]
+        contact = [max(contacts, key=lambda standing: standing.weight)] if contacts else []
 
-        influences = blend(score, standings, self._policy.factor, self._tuning)
-        ordered = any(abs(entry.total / entry.messages) >= _MANUAL_MEAN for entry in before.entries)
-        if round(own.weight) < self._policy.min_count and not ordered:
-            influences = tuple(influence._replace(delta=0.0) for influence in influences)
-        mean = own.total / own.weight if own.weight >= 1e-3 else None
-        delta = sum((influence.delta for influence in influences), 0.0)
-        return facts.moved(delta, round(own.weight), mean, influences), before.records
+        shares = weighing.own_shares(score, [*contact, address], policy.factor)
+        known = weighing.familiarity(messages + sum(standing.weight for standing in contact))
+        ways = self._standings(relayed, records, now, again)
+        shield = max(known, weighing.familiarity(sum(way.weight for way in ways if way.total < threshold * way.weight)))
+        case = Case(threshold, policy.factor, known, shield, sum(share.delta for share in shares))
+        shares += weighing.shared_shares(standings, case, self._tuning)
+        delta = sum([share.delta for share in shares], 0.0)
+
+        # What users' reports on the network would add is left for `reports.apply`, which bounds it.
+        more = 0.0
+        if reported := {name: self._faded(records[key], now) for name, key in users.items() if key in records}:
+            with_users = [_with_reports(one, *reported.get(one.identity, (0, 0))) for one in standings]
+            more = sum(share.delta for share in weighing.shared_shares(with_users, case, self._tuning))
+            more += case.own_delta - delta
+        if round(address.weight) < policy.min_count and not ordered:
+            shares, delta, more = [share._replace(delta=0.0) for share in shares], 0.0, 0.0
+        mean = address.total / address.weight if address.weight >= NOTHING else None
+        verdict = facts.moved(delta, round(address.weight), mean, tuple(shares))
+        return (verdict._replace(reports=Reports(more, False, 0.0, 0.0)) if abs(more) > 1e-9 else verdict), records
 
     def report(self, facts: Facts, sender: Sender, message: str, spam: bool | None, store: Store) -> bool | None:
-        """Teach every identity of the message, or take that back. Returns the earlier report."""
-        weight = 0.0 if spam is None else self._tuning.report_weight
-        total = weight * self._reported_score(bool(spam))
-        adds = _lessons(sender, identities(sender), weight, total, facts.time)
-        key = record_key(sender.slot.user, sender.slot.address, f"report:reputation:{message}")
-        receipt = Record(key, weight, total, facts.time)
-        if spam is None and not store.find_records([key]):
+        """The admin's report teaches every identity of the message. Returns the earlier report."""
+        user, address, _, _ = sender.slot
+        keys = [identity.reports for identity in (identities.own(sender), *identities.shared(sender))]
+        receipt, first = (record_key(user, address, f"report:{kind}:{message}") for kind in ("counted", "reputation"))
+        if old := store.find_records([first]).get(first):
+            # The first release added a report to the messages' own records, as ten scores.
+            was_spam = old.total > old.weight * self._policy.score.required
+            if was_spam != spam:
+                those = [identities.own(sender._replace(via="")), *identities.claimed(sender)]
+                self.count(store, first, [identity.messages for identity in those], None, facts.time)
+                self.count(store, receipt, keys, spam, facts.time, identities.note(sender))
+            return was_spam
+        return self.count(store, receipt, keys, spam, facts.time, identities.note(sender))
+
+    def count(
+        self, store: Store, receipt: RecordKey, keys: list[RecordKey], spam: bool | None, now: float, note: str = ""
+    ) -> bool | None:
+        """Count a report once in each record, in place of any earlier one, which it returns. None only removes."""
+        weight, total = (0.0, 0.0) if spam is None else (1.0, 1.0 if spam else -1.0)
+        if spam is None and not store.find_records([receipt]):
             return None
-        earlier = store.update(Update(self._half_life, adds, receipt=receipt, replaces=True)).receipt
+        new = Record(receipt, weight, total, now, note)
+        adds = [Record(key, weight, total, now, note if key[:2] == receipt[:2] else "") for key in keys]
+        earlier = store.update(Update(self._half_life, adds, receipt=new, replaces=True)).receipt
         if spam is None:
-            store.discard([receipt], if_unchanged=False)
-        return earlier.total / earlier.weight > self._policy.score.required if earlier and earlier.weight else None
+            store.discard([new], if_unchanged=False)
+        return earlier.total > 0 if earlier and earlier.weight else None
 
     def _clip(self, score: float) -> float:
         required = self._policy.score.required
-        return min(max(score, required + self._tuning.floor), required + self._tuning.ceiling)
+        return min(max(score, required + _FLOOR), required + _CEILING)
 
-    def _reported_score(self, spam: bool) -> float:
-        return self._policy.score.required + self._tuning.report_distance * (1 if spam else -1)
+    def _faded(self, record: Record | None, now: float) -> tuple[float, float]:
+        kept = fade(now - record.time, self._half_life) if record else 0.0
+        return (record.weight * kept, record.total * kept) if record else (0.0, 0.0)
 
-    def _standing(self, name: str, record: Record | None, now: float, less: Record | None = None) -> Standing:
-        if record is None:
-            return Standing(name, 0.0, 0.0)
-        if less is not None:
-            record = record.without(less, self._half_life)
-        kept = fade(now - record.time, self._half_life)
-        return Standing(name, record.weight * kept, record.total * kept)
+    def _standings(
+        self, wanted: list[Identity], records: Mapping[RecordKey, Record], now: float, less: Record | None
+    ) -> Iterator[Standing]:
+        for name, kind, messages, reports in wanted:
+            record, reported = records.get(messages), records.get(reports)
+            if record and less:
+                record = record.without(less, self._half_life)
+            if record or reported or kind == OWN:
+                yield Standing(name, kind, *self._faded(record, now), *self._faded(reported, now))
 
-    def _with_awl_history(self, own: Standing, before: Snapshot, sender: Sender, now: float) -> Standing:
-        weight, total = own.weight, own.total
-        for entry in before.entries:
+    def _with_other_history(
+        self, own: Standing, before: Snapshot, sender: Sender, threshold: float, now: float
+    ) -> tuple[Standing, float, bool]:
+        """The address with its reports and entries; the messages that speak for it; whether the admin has spoken."""
+        entries = before.entries
+        if block := orders.site_block(sender.slot, self._policy, before.records):
+            own, entries = Standing("address", OWN, 0.0, 0.0), [Entry(sender.slot, *block)]
+        messages, total, reports, net = own[2:]
+        # History from before this model knew the connecting network is by origin alone, which can be forged.
+        # It counts until the sender is seen to connect from that origin themselves.
+        forged = False
+        if sender.via and not sender.signer and not block:
+            direct = before.records.get(identities.own(sender._replace(via="")).messages)
+            forged = direct is not None and direct.note[:1] in (identities.BOUND, "")
+            more = self._faded(None if forged else direct, now)
+            messages, total = messages + more[0], total + more[1]
+        for entry in entries:
             mean = entry.total / entry.messages
+            kept = 1.0 if entry.used is None else fade(now - entry.used, self._half_life)
             if abs(mean) >= _MANUAL_MEAN:
-                more, mean = self._tuning.report_weight, self._reported_score(mean > 0)
-            elif _is_own_history(entry, sender):
-                more, mean = min(entry.messages, self._tuning.report_weight), self._clip(mean)
-            else:
-                continue
-            if entry.used is not None:
-                more *= fade(now - entry.used, self._half_life)
-            weight, total = weight + more, total + more * mean
-        return Standing(own.identity, weight, total)
+                reports, net = reports + kept, net + (kept if mean > 0 else -kept)
+            elif _is_own_history(entry, sender) and not forged:
+                weight = min(entry.messages, REPORT_WEIGHT) * kept
+                messages, total = messages + weight, total + weight * self._clip(mean)
+        weight = messages + REPORT_WEIGHT * reports
+        total += REPORT_WEIGHT * (threshold * reports + REPORT_DISTANCE * net)
+        return Standing("address", OWN, weight, total), 0.0 if net > NOTHING else weight, reports > NOTHING
 
     def _written_to(self, facts: Facts, sender: Sender) -> Iterator[Record]:
         """What an authenticated user's message earns each of its recipients."""
         user = sender.slot.address if self._policy.per_recipient else self._policy.username
-        standing = self._policy.score.required + self._tuning.floor
+        standing = self._policy.score.required + _FLOOR
         for address in facts.correspondents:
             names = ["contact"]
             if identifier := message_id(facts.headers):
@@ -206,22 +183,8 @@ class ReputationModel:
                 yield record_key(user, address, f"contact:{digest(identifier)}")
 
 
-def _lessons(sender: Sender, keys: dict[str, RecordKey], weight: float, total: float, when: float) -> list[Record]:
-    """The address's record notes the IP, from which `show` finds the sender's other identities."""
-    notes = {"address": str(sender.origin_ip or "")}
-    return [Record(key, weight, total, when, notes.get(name, "")) for name, key in keys.items()]
-
-
-def known_senders(store: Store, user: str, address: str, policy: Policy) -> Iterator[Sender]:
-    """The address as each network or signer from which this model knows it."""
-    for record in store.records(record_key(user, address, "")[:2]):
-        identity, _, place = record.key.name.partition(":")
-        if identity == "address":
-            kind, _, name = place.partition("=")
-            ip = parse_ip(record.note)
-            signer = name if kind == "signer" else ""
-            base = network_base(ip, policy.ipv4_mask_len, policy.ipv6_mask_len) if signer else name
-            yield Sender(EntrySlot(user, address, base, signer if policy.distinguish_signed else ""), ip, signer)
+def _with_reports(standing: Standing, reports: float, net: float) -> Standing:
+    return standing._replace(reports=standing.reports + reports, net=standing.net + net)
 
 
 def _is_own_history(entry: Entry, sender: Sender) -> bool:

@@ -49,3 +49,19 @@ def test_imports_that_programs_use():
     from awl.verdict import Skip, Verdict
 
     assert (awl.Client, awl.Headers, awl.Message, awl.Skip, awl.Verdict) == (Client, Headers, Message, Skip, Verdict)
+
+
+@each_release
+@pytest.mark.parametrize("kind", STORES)
+def test_its_report_under_the_reputation_model_can_be_reversed_and_taken_back(site, release, kind, monkeypatch):
+    shutil.unpack_archive(release / "stores.tar.gz", site.folder)
+    monkeypatch.chdir(site.folder)
+    site.ini.write_text(settings(kind, "reputation"))
+    site.store().discard(list(site.store().entries()))
+
+    def after(*arguments):
+        site.run("learn", *arguments, input=REPORTED.encode())
+        (row,) = site.replay("-", input=letter("cy", "203.0.113.9", 3, 99).encode())
+        return row["count"], row["spam"]
+
+    assert [after("--spam"), after("--ham"), after("--undo")] == [(11, True), (11, False), (1, False)]

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
 from awl.key import fold_address, spellings
-from awl.models import orders, reports
+from awl.models import neighbours, orders, reports
 from awl.policy import Policy
 from awl.reading.sender import parse_addresses
 from awl_milter.admin.lists import open_for_command
@@ -50,10 +50,12 @@ def override(
 def forget_reports(config: Config, by: str) -> int:
     """Takes back those under the user's address and under their login. This walks the whole store."""
     name = reports.reporter(by, config.policy)
+    names = {name, name.rpartition("@")[0] or name}
     with closing(open_for_command(config.store)) as store:
-        theirs = [vote for vote in reports.votes(store) if vote.by in (name, name.rpartition("@")[0])]
+        theirs = [vote for vote in reports.votes(store) if vote.by in names]
         for vote in theirs:
             reports.take_back(store, config.policy, vote)
+        neighbours.take_back(store, config.policy, names)
     return len(theirs)
 
 

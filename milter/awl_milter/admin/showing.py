@@ -4,12 +4,12 @@ import time
 from itertools import product
 from typing import NamedTuple
 
-from awl.history import Entry, EntrySlot
+from awl.history import Entry, EntrySlot, unescape
 from awl.judge import Scorer
 from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
 from awl.models import orders, reports
-from awl.models.reputation import known_senders
+from awl.models.identities import known_senders, sender_at
 from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.stores.base import Store
@@ -35,8 +35,9 @@ def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Kno
         learned += known_senders(store, *owner, policy) if policy.model == "reputation" else ()
     votes = [vote for name in spellings(address) for vote in reports.votes(store, (policy.username, name))]
     others = {Sender(entry.slot, None, entry.slot.signer) for entry in entries}
-    others |= {reports.sender_of(vote, users[0], policy) for vote in votes}
-    senders = [*sorted(one for one in others if one.slot not in {sender.slot for sender in learned}), *learned]
+    others |= {sender_at(users[0], unescape(vote.key.owner), vote.place, policy) for vote in votes}
+    places = {(sender.slot[:2], sender.place) for sender in learned}
+    senders = [*sorted(one for one in others if (one.slot[:2], one.place) not in places), *learned]
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
     blocked = bool(orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))))
     return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)

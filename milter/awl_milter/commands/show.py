@@ -55,7 +55,7 @@ def show(
         if ip or signer:
             owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [(users[0], address)]
             keyed = signer if policy.distinguish_signed else ""
-            senders = [Sender(EntrySlot(*owner, base, keyed), origin, signer) for owner in owners]
+            senders = [Sender(EntrySlot(*owner, base, keyed), origin, signer, origin) for owner in owners]
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
@@ -78,10 +78,11 @@ def _describe(entry: Entry) -> str:
 def _print_trial(sender: Sender, score: float, verdict: Verdict) -> None:
     base = sender.slot.base
     where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
+    where += f" by way of {sender.hop or sender.via}" if sender.via else ""
     how = f"signed by {sender.signer}" if sender.signer else where
     say(f"A score of {points(score)} {how} would become {points(verdict.adjusted or 0)}.")
     for identity, weight, mean, delta in verdict.influences or ():
-        say(f"  {identity:<8} {points(delta):>7}  (weight {weight:.2f}, mean {points(mean)})")
+        say(f"  {identity:<11} {points(delta):>7}  (weight {weight:.2f}, mean {points(mean)})")
     if users := verdict.reports:
         whose = "this user's own; " if users.own else ""
-        say(f"  reports  {points(users.delta):>7}  ({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)")
+        say(f"  reports     {points(users.delta):>7}  ({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)")

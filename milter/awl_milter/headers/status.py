@@ -5,17 +5,20 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from awl.history import EntrySlot
-from awl.key import network_base, to_bytes
+from awl.key import LOCAL, network_base, to_bytes
 from awl.message import Headers
 from awl.network import parse_ip
 from awl.policy import Policy
+from awl.reading.facts import with_hop
 from awl.reading.signer import as_domain
+from awl.reading.traits import parse_traits
 from awl.verdict import Sender, Verdict
 from awl_milter.text.strings import points
 
 SCORE, STATUS = "X-AWL-Score", "X-AWL-Status"
 OWN_NAMES = (SCORE.lower(), STATUS.lower())
 
+_OWN = ("address", "correspondent")
 _BASE = re.compile(r"[0-9A-F.:]{1,39}|none|local", re.ASCII)
 
 
@@ -38,6 +41,7 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     """All that it takes to work the adjustment out again, and to find the entries that were used."""
     first: list[str] = []
     second: list[str] = []
+    third: list[str] = []
     if (adjusted := verdict.adjusted) is not None and verdict.score is not None:
         first = ["Yes," if verdict.spam else "No,", f"score={points(adjusted)}", f"required={verdict.required}"]
         if verdict.delta is not None:
@@ -58,16 +62,24 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
             second.append(f"signer={sender.signer}")
         if sender.slot.user != policy.username:
             second.append(f"list={quote(to_bytes(sender.slot.user), safe='@+')}")
+        if sender.traits or sender.via:
+            third = [f"hop={sender.hop or 'none'}", *([f"traits={'.'.join(sender.traits)}"] if sender.traits else [])]
+    shares = verdict.influences or ()
     influences = [
         [f"{identity}={points(delta)}", f"(weight {weight:.2f}, mean {points(mean)})"]
-        for identity, weight, mean, delta in verdict.influences or ()
+        for identity, weight, mean, delta in shares
+        if identity in _OWN
     ]
+    others = [
+        f"{one.identity}={points(one.delta)}" for one in shares if one.identity not in _OWN and round(one.delta, 3)
+    ]
+    influences += (others[start : start + 5] for start in range(0, len(others), 5))
     if users := verdict.reports:
         whose = "the recipient's own; " if users.own else ""
         influences.append(
             [f"reports={points(users.delta)}", f"({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)"]
         )
-    return [first, second, *influences]
+    return [first, second, third, *influences]
 
 
 def judged_origins(headers: Headers) -> set[str]:
@@ -87,4 +99,9 @@ def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender
         ip = sender.origin_ip
     signer = as_domain(fields.get("signer", ""))
     user = unquote(fields.get("list", ""), errors="surrogateescape").replace("\0", "_") or policy.username
-    return Sender(EntrySlot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)
+    found = Sender(EntrySlot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)
+    if policy.model != "reputation" or base == LOCAL:
+        return found
+    if "hop" in fields:
+        return with_hop(found, parse_ip(fields["hop"]), parse_traits(fields.get("traits", "")), policy)
+    return with_hop(found, sender.hop if policy.origin == "earliest" else ip, sender.traits, policy)  # an older header

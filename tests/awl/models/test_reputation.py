@@ -2,47 +2,37 @@ from contextlib import closing
 
 import pytest
 
-from awl import Headers, Message, Policy
+from awl import Headers, Message
 from awl.history import DAY, SITE, Entry, EntrySlot
-from awl.judge import Scorer
 from awl.message import Client
 from awl.network import parse_ip
-from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
 from awl.stores.overlay import OverlayStore
 from tests.support.mail import fields, message, received
+from tests.support.story import NOW, Story, signed
 
-NOW = 1.79e9
 PROVIDER, ELSEWHERE = "198.51.100.7", "203.0.113.9"
 
 
-class Story:
-    def __init__(self, store=None, **policy):
-        self.store = store or OverlayStore()
-        self.scorer = Scorer(Policy(model="reputation", authserv_ids=("mx.example.net",), **policy))
-
-    def judge(self, mail):
-        return self.scorer.decide(read_facts(mail, self.scorer.policy), self.store)
-
-    def gets(self, *arguments, times=1, time=NOW, **options):
-        return [self.judge(message(*arguments, time=time, **options)) for _ in range(times)][-1]
-
-    def report(self, mail, spam):
-        return self.scorer.report(read_facts(mail, self.scorer.policy), spam, self.store)
+def shares(verdict):
+    return {influence.identity: influence.delta for influence in verdict.influences if influence.delta}
 
 
-def signed(domain):
-    return [("Authentication-Results", f"mx.example.net; dkim=pass header.d={domain}")]
-
-
-def test_the_formula():
+def test_the_formula_for_a_senders_own_history():
     story = Story()
     assert story.gets(1).adjusted == 1
     verdict = story.gets(7)
-    # Each has weight 1, so it is trusted by half of what is left. Shared ones may pull down by 0.5.
-    expected = {"address": -3 / 2, "domain": -0.5 / 4, "subnet": -0.5 / 8, "network": -0.5 / 16, "wide": -0.5 / 32}
-    assert {influence.identity: influence.delta for influence in verdict.influences} == expected
-    assert (verdict.delta, verdict.count, verdict.mean) == (sum(expected.values()), 1, 1)
+    # One message is trusted by half. It makes the sender half known, and the network a sixth established.
+    assert shares(verdict) == pytest.approx({"address": (1 - 7) * 0.5 / 2, "hop_subnet": -2 * 0.5 / 6})
+    assert (verdict.delta, verdict.count, verdict.mean) == (sum(shares(verdict).values()), 1, 1)
+
+
+def test_the_formula_for_what_strangers_share():
+    story = Story()
+    story.gets(7, "one@a.example")
+    # Each is worth 0.2 * (7 - 5) / 2. Two are the connecting network's, three the origin's and five are shapes.
+    found = shares(story.gets(2, "two@b.example", "198.51.100.99"))
+    assert list(found.values()) == pytest.approx([(10 * 0.2 - 0.5) / 10] * 10)
 
 
 @pytest.mark.parametrize("clean", [0, -5, -50])

@@ -78,12 +78,13 @@ def test_the_names_of_records_and_of_shortened_text():
         facts = read_facts(Message(Headers(lines.items())), scorer.policy)
         scorer.decide(facts, store)
         scorer.report(facts, True, store)
+    ann = "ann@example.com"
+    near = ("domain:example.com:198.51", "subnet:198.51.100", "network:198.51", "wide")
+    near += ("source:b6fa4eb9:198.51", "hop_subnet:198.51.100", "hop_network:198.51")
+    identities = [(ann, "address:ip=198.51"), ("name=00000000", "name"), *(("net=198", name) for name in near)]
+    identities += [(owner, "shape") for owner in ("headers=4271", "mailer=0000", "message_id=6d2f", "date=0000")]
     assert {record.key[1:] for record in store.records()} == {
-        *(
-            ("ann@example.com", f"{kind}:c4376abd528cc0235adff181")
-            for kind in ("seen", "report:awl", "report:reputation")
-        ),
-        ("ann@example.com", "address:ip=198.51"),
-        *(("net=198", name) for name in ("domain:example.com:198.51", "subnet:198.51.100", "network:198.51", "wide")),
+        *((ann, f"{kind}:c4376abd528cc0235adff181") for kind in ("seen", "report:awl", "report:counted")),
+        *((owner, kind + name) for owner, name in identities for kind in ("", "reported:")),
     }
     assert fit("x" * 300, 40) == "xxxxxx!~0d4e2ca9e9cbced7a7a5380eb29e1a37"

@@ -8,7 +8,7 @@ import pytest
 
 from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
 from awl.stores import StoreOptions, open_store
-from tests.support.mail import as_bytes, fields, mbox, received
+from tests.support.mail import as_bytes, fields, figures, mbox, received
 from tests.support.process import BIN
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
@@ -122,7 +122,8 @@ def test_learn_finds_what_the_milter_used_from_the_delivered_copy(site, model):
     shown = after("--spam")
     assert model == "awl" or all(name in shown for name in ("203.0.113.9", "address", "domain", "subnet", "network"))
     assert float(site.send(fields(3), **envelope)["score"]) > 5
-    assert site.send(fields(3), "192.0.2.1", recipients=["bo@example.test"])["score"] == "3.000"
+    elsewhere = site.send(fields(3), "192.0.2.1", recipients=["bo@example.test"])
+    assert (elsewhere["count"], elsewhere["score"]) == ("0", "3.000" if model == "awl" else "4.400")  # the same shapes
 
 
 def test_expire_and_forget_cover_the_reputation_models_records(site):
@@ -134,9 +135,10 @@ def test_expire_and_forget_cover_the_reputation_models_records(site):
         site.write("new", fields(1, "bo@example.org", "203.0.113.9", date="1 Jan 2060 10:00 +0000")),
     )
     assert site.run(site.folder / "list", program="sa-awl").out == ""
-    assert "and 6 records" in site.run("expire", "--days", 30).out
+    assert "and 9 records" in site.run("expire", "--days", 30).out
     site.run("forget", "bo@example.org")
-    assert [record.key.owner for record in site.store().records()] == ["net=203"] * 4
+    owners = [record.key.owner for record in site.store().records()]
+    assert owners.count("net=203") == 7 and not any("@" in owner for owner in owners)
 
 
 @pytest.mark.parametrize(
@@ -278,3 +280,26 @@ def test_a_block_for_the_site_reaches_every_recipient_until_it_is_lifted(site, m
     assert [row["spam"] for row in site.replay("box")] == [False] * 3
     site.run("block", "--all-users", ANN.address)
     assert [row["spam"] for row in site.replay("box")] == [True] * 3
+
+
+@pytest.mark.parametrize("origin", ["earliest", "trusted"])
+def test_a_report_on_the_delivered_copy_reaches_the_identities_that_the_header_explains(site, origin):
+    site.configure(awl={"model": "reputation", "origin": origin}).start()
+
+    def deliver(sender):
+        with site.connect("203.0.113.9") as client:
+            client.begin(["bo@example.test"])
+            return (headers := fields(3, sender)), client.finish(headers).added
+
+    headers, added = deliver("one@example.com")
+    keys = [record.key for record in site.store().records()]
+    used = {(key.owner, f"reported:{key.name}") for key in keys if not key.name.startswith(("seen:", "via:"))}
+    later = [received("192.0.2.1"), ("Return-Path", "<srs@example.net>"), ("Date", "today")]
+    site.run("learn", "--spam", input=as_bytes([*later, *headers, *added.items()]))
+    assert {r.key[1:] for r in site.store().records() if r.key.name.startswith("reported:")} == used
+
+    status = deliver("two@example.com")[1]["X-AWL-Status"]
+    found = figures(status)
+    shares = [float(value) for value in list(found.values())[list(found).index("traits") + 1 :]]
+    assert len(shares) == 12 and sum(shares) == pytest.approx(float(found["delta"]), abs=0.01)
+    assert len(status.splitlines()) <= 6

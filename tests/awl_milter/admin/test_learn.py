@@ -16,12 +16,12 @@ def test_a_users_report_is_shown_acts_at_once_and_gets_nothing_refused(site):
     for user in (BO, "di@example.test", "ed"):
         assert f"learned as spam (by {user})" in site.run("learn", "--by", user, "--spam", input=as_bytes(mail)).out
         status = site.send(fields(0), recipients=[BO])
-        assert (status["score"], status["reports"]) == ("6.000", "6.000")
+        assert status["score"] == "6.000" and 6 <= float(status["reports"]) < 7  # history may have lowered it
     assert site.send(fields(0), recipients=[CY])["score"] == "6.000"
     shown = site.run("show", "--to", BO, "--score", 0, "ann@example.com").out
     assert f"Reported as spam by {BO} on" in shown and "this user's own; users: 3.00 spam" in shown
     (row,) = site.replay(site.write("a.eml", fields(0, extra=[("Delivered-To", BO)])))
-    assert (row["spam"], row["reports"]["own"], row["reports"]["delta"]) == (True, True, 6)
+    assert (row["spam"], row["reports"]["own"], row["adjusted"]) == (True, True, 6)
 
 
 def test_reports_are_taken_back_singly_or_by_user(site):
@@ -30,7 +30,8 @@ def test_reports_are_taken_back_singly_or_by_user(site):
         site.run("learn", "--by", user, "--spam", *files)
     assert "is withdrawn" in site.run("learn", "--by", CY, "--undo", files[0]).out
     assert "Took back 3 reports" in site.run("forget", "--reports-by", BO.upper()).out
-    assert [row["adjusted"] for row in site.replay(*files)] == pytest.approx([1, 2, 2], abs=0.2)
+    moved = [row["adjusted"] - 1 for row in site.replay(*files)]
+    assert moved == pytest.approx([0, 1, 1] if site.config.policy.model == "awl" else [0, 2, 2], abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -113,10 +113,10 @@ def test_a_label_has_no_effect_until_it_is_reported(site, model):
         site.write("labels", "\r\n".join(labels.split()).encode("utf-8-sig"))
         return [row["adjusted"] for row in site.replay("--labels", "labels", *options, "box")]
 
-    assert adjusted("spam spam spam spam") == [3, 3, 3, 3]
-    assert adjusted("spam ham spam ham", "--report-every", 2) == [3, 3, 3, 3]
+    unlabelled = [row["adjusted"] for row in site.replay("box")]
+    assert adjusted("spam spam spam spam") == adjusted("spam ham spam ham", "--report-every", 2) == unlabelled
     reported = adjusted("ham Spam ham ham", "--report-every", 2)
-    assert reported[:2] == [3, 3] and reported[2] > 5
+    assert reported[:2] == unlabelled[:2] and reported[2] > 5
 
 
 SUMMARY = """\
