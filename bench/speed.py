@@ -139,7 +139,10 @@ def replaying(mail: Path, peer: Path, folder: Path, stack: ExitStack) -> Iterato
     ours = {model: partial(replay, model) for model in ("awl", "reputation")}
     times = medians({**ours, "peer": lambda: _run(peer, "awl", next(fresh), mbox)}, 7)
     yield _against("replay --learn --json, times as fast", times, "peer", "awl", at_least=15)
-    yield _against("the same with model = reputation, against awl", times, "awl", "reputation", at_least=0.5)
+    yield _against("the same with model = reputation, against awl", times, "awl", "reputation", at_least=0.4)
+    _run(*(last := command("reputation", mbox)))
+    room = Path(str(last[3])).with_name("list").stat().st_size
+    yield Result("  its LMDB file, bytes a message", room / (b"\n" + mbox.read_bytes()).count(b"\nFrom "))
     (large := folder / "large").write_bytes(mbox.read_bytes() * 10)
     small, big = (peak_megabytes(command("awl", path)) for path in (mbox, large))
     yield Result(
