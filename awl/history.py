@@ -157,6 +157,14 @@ class Snapshot(NamedTuple):
     entries: Sequence[Entry]
 
 
+class Size(NamedTuple):
+    """Of a whole store."""
+
+    entries: int
+    records: int
+    exact: bool = True
+
+
 def fade(age: float, half_life: float) -> float:
     return math.pow(0.5, age / half_life) if age > 0 else 1.0
 

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update
+from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Size, Snapshot, Update
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ class Store(ABC):
     """What the admin should mend, though the store works."""
     holds_signers = True
     holds_dates = True
+    can_walk = True
 
     @abstractmethod
     def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
@@ -80,6 +81,10 @@ class Store(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def size(self) -> Size:
+        """A store that can be large counts in a faster way."""
+        return Size(sum(1 for _ in self.entries(dated=False)), sum(1 for _ in self.records()))
 
     def sample(self, size: int) -> list[EntrySlot]:
         """A few of the entries' slots, from a store that another program may have filled."""

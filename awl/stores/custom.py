@@ -94,7 +94,7 @@ def _record_slots(key: RecordKey) -> list[EntrySlot]:
 
 
 class CustomStore(TableStore):
-    holds_dates = False
+    holds_dates = can_walk = False
 
     def __init__(self, addr_list: PersistentAddrList) -> None:
         self.name = type(addr_list).__name__

@@ -70,6 +70,10 @@ class BerkeleyFile(HashFile):
         with _driver_errors():
             yield from iter(self._db.cursor().next, None)
 
+    def count(self) -> int:
+        with _driver_errors():
+            return int(self._db.stat()["ndata"])
+
     def close(self) -> None:
         with _driver_errors():
             self._db.close()

@@ -35,5 +35,9 @@ class HashFile(ABC):
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         """In the order in which Perl's `each` gives them."""
 
+    def count(self) -> int:
+        """Its keys."""
+        return sum(1 for _ in self.items())
+
     @abstractmethod
     def close(self) -> None: ...

@@ -1,11 +1,12 @@
 """The default store: an LMDB file. docs/stores.rst lists its keys."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, fit
+from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, Size, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.dbm.lmdb_file import LmdbFile
 from awl.stores.dbm.pairs import TOTAL, pack
@@ -165,6 +166,25 @@ class LmdbStore(TableStore):
             yield from page
             if len(keys) < _PAGE:
                 return
+            start = keys[-1] + b"\0"
+
+    def size(self) -> Size:
+        return Size(
+            self._count(_SITE_START, None, TOTAL) + self._count(_USER, _SITE_START, TOTAL), self._count(_RECORD, _USER)
+        )
+
+    def _count(self, start: bytes, end: bytes | None, suffix: bytes = b"") -> int:
+        """The keys in a range that end so. No Python runs for each."""
+        count = 0
+        while True:
+            with self.table(write=False) as table:
+                cursor = table.raw.cursor()
+                keys = list(islice(cursor.iternext(values=False), 10 * _PAGE)) if cursor.set_range(start) else []
+            if end is not None:
+                del keys[bisect_left(keys, end) :]
+            count += b"\r\0".join([*keys, b""]).count(suffix + b"\r\0")
+            if len(keys) < 10 * _PAGE:
+                return count
             start = keys[-1] + b"\0"
 
     def compact(self) -> None:

@@ -17,7 +17,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from importlib import import_module
 from itertools import islice
 
-from awl.history import SITE, Entry, EntrySlot, Item, Record, RecordKey, fit
+from awl.history import SITE, Entry, EntrySlot, Item, Record, RecordKey, Size, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
@@ -213,6 +213,12 @@ class SpamAssassinStore(TableStore):
                     yield from chunk
         if companion is not None:
             yield from companion.entries(of)
+
+    def size(self) -> Size:
+        companion = self._open_companion(False)
+        ours = companion.size() if companion else Size(0, 0)
+        with explained(self.name, ValueError), self._snapshot() as file:
+            return ours._replace(entries=ours.entries + file.count() // 2)
 
     def sample(self, size: int) -> list[EntrySlot]:
         with self._locked(write=False), closing(self._format(self.name, False)) as file:

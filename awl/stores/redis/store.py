@@ -18,6 +18,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import resources
+from itertools import islice
 from typing import Any
 
 import redis
@@ -36,6 +37,7 @@ from awl.history import (
     Item,
     Record,
     RecordKey,
+    Size,
     Snapshot,
     Update,
     record_key,
@@ -49,7 +51,7 @@ from awl.stores.redis.cluster import REFUSALS, by_owner, send_round
 _SCRIPT = resources.files("awl.stores.redis").joinpath("redis.lua").read_text("utf-8")
 _SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
-_PAGE = 500
+_PAGE, _SAMPLE = 500, 20_000
 
 
 def _connect(location: Location, options: StoreOptions) -> Any:
@@ -299,6 +301,26 @@ class RedisStore(Store):
         for chunk in chunks(names, _PAGE):
             keys = [RecordKey(*name.decode().split("\0")[1:]) for name in chunk]
             yield from self.find_records([key for key in keys if of in (None, key[:2])]).values()
+
+    def size(self) -> Size:
+        """Redis counts only keys. Of a node with many, a sample stands for all: SCAN's order is that of a hash."""
+        entries = records = 0.0
+        exact = True
+        with self._explained():
+            nodes = map(self._client.get_redis_connection, self._client.get_primaries()) if self._is_cluster else None
+            for node in nodes or [self._client]:
+                keys = set(islice(node.scan_iter(count=2000), _SAMPLE))
+                scale = node.dbsize() / _SAMPLE if len(keys) == _SAMPLE else 1.0
+                kind = len(self._prefix) + len("{12345678}")
+                ours = [key for key in keys if key.startswith(self._prefix + b"{")]
+                lengths = node.pipeline(transaction=False)
+                for key in ours:
+                    if key[kind:].startswith(b"e"):
+                        lengths.hlen(key)
+                entries += scale * sum(lengths.execute())
+                records += scale * sum(key[kind:].startswith(b"r") for key in ours)
+                exact &= scale == 1
+        return Size(round(entries), round(records), exact)
 
     def _scan(self, kind: str) -> Iterator[bytes]:
         """SCAN can repeat a key when the server shrinks its table; every caller can bear that."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, EntrySlot, Record, RecordKey
+from awl.history import Entry, EntrySlot, Record, RecordKey, Size
 from awl.key import to_bytes
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import Location, StoreOptions
@@ -133,6 +133,14 @@ class SqlStore(TableStore):
         if of is None:
             return map(queries.entry, self._walk(queries.select, queries.table.c.username, queries.table.c.email))
         return map(queries.entry, self._rows(queries.of_address, queries.at(EntrySlot(*of, ""))))
+
+    def size(self) -> Size:
+        with self._connect() as connection:
+
+            def rows(table: sa.Table) -> int:
+                return int(connection.execute(sa.select(sa.func.count()).select_from(table)).scalar_one())
+
+            return Size(rows(self._entries.table), rows(self._records.table) if self._record_queries(connection) else 0)
 
     def sample(self, size: int) -> list[EntrySlot]:
         return [self._entries.entry(row).slot for row in self._rows(self._entries.select.limit(size))]

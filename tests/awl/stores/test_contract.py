@@ -242,3 +242,28 @@ def test_a_receipt_of_no_weight_takes_a_score_back_out_of_the_entry(store):
     assert [report(1, 100), report(0, 0)] == [{ANN: (1, 100)}, {}]
     store.observe(ANN, 3)
     assert [report(1, 100), report(0, 0)] == [{ANN: (2, 103)}, {ANN: (1, 3)}]
+
+
+def test_it_knows_its_size(store):
+    assert store.size() == (0, 0, True)
+    for slot in (
+        ANN,
+        ANN,
+        ELSEWHERE,
+        SIGNED,
+        ANN._replace(user="bo"),
+        ANN._replace(address="x" * 300 + "@example.com"),
+    ):
+        store.observe(slot, 1)
+    store.update(update(1))
+    assert store.size() == (5, 2, True)
+
+
+@pytest.mark.parametrize("kind", ["lmdb", "redis"])
+def test_the_size_of_more_than_a_page_or_a_sample(new_store, kind):
+    with closing(open_store(StoreOptions(**new_store(kind)), create=True)) as store:
+        store.merge([Entry(ANN._replace(address=f"{n}@example.com"), 1, 1.0, NOW) for n in range(21_000)])
+        store.merge([Record(SHARED._replace(name=str(n)), 1.0, 1.0, NOW) for n in range(7_000)])
+        entries, records, exact = store.size()
+    assert exact == (kind == "lmdb")
+    assert (entries, records) == pytest.approx((21_000, 7_000), rel=0 if exact else 0.04)
