@@ -12,13 +12,18 @@ from awl.policy import Policy
 from awl.reading.facts import with_hop
 from awl.reading.signer import as_domain
 from awl.reading.traits import parse_traits
-from awl.verdict import Sender, Verdict
+from awl.verdict import Influence, Reports, Sender, Skip, Verdict
 from awl_milter.text.strings import points
 
 SCORE, STATUS = "X-AWL-Score", "X-AWL-Status"
 OWN_NAMES = (SCORE.lower(), STATUS.lower())
 
 _OWN = ("address", "correspondent")
+_FIGURES = ("score", "prescore", "required", "mean", "count")
+_NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
+_NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
+_SHARE = re.compile(rf"(?<!\S)([a-z_]+)=({_NUMBER})(?!\S)(?:\s+\(weight ({_NUMBER}), mean ({_NUMBER})\))?")
+_REPORTS = re.compile(rf"reports=({_NUMBER})\s+\((the recipient's own; )?users: ({_NUMBER}) spam, ({_NUMBER}) ham")
 _BASE = re.compile(r"[0-9A-F.:]{1,39}|none|local", re.ASCII)
 
 
@@ -82,6 +87,47 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     return [first, second, third, *influences]
 
 
+def read_status(headers: Headers) -> Verdict | None:
+    """The verdict that a delivered copy was given, without its sender. None if it has no status of ours."""
+    status = headers.first(STATUS.lower())
+    fields = _fields(headers)
+    try:
+        skipped = Skip(fields["skipped"]) if "skipped" in fields else None
+        adjusted, score, required, mean, count = (_number(fields.get(name)) for name in _FIGURES)
+    except ValueError:
+        return None
+    if adjusted is None and skipped is None:
+        return None
+    delta = None if adjusted is None or score is None else round(adjusted - score, 3)
+    shares = [
+        Influence(name, float(weight or 0), float(average or 0), float(part))
+        for name, part, weight, average in _SHARE.findall(status)
+        if name not in _NO_SHARES
+    ]
+    users = _REPORTS.search(status)
+    return Verdict(
+        adjusted if score is None else score,
+        skipped,
+        count=None if count is None else int(count),
+        mean=mean,
+        delta=delta,
+        influences=tuple(shares) or None,
+        required=5.0 if required is None else required,
+        standing={"Yes,": True, "No,": False}.get(status.split()[0]) if skipped else None,
+        reports=users and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4])),
+    )
+
+
+def _fields(headers: Headers) -> dict[str, str]:
+    return dict(word.split("=", 1) for word in headers.first(STATUS.lower()).split() if "=" in word)
+
+
+def _number(text: str | None) -> float | None:
+    if text is not None and not re.fullmatch(_NUMBER, text):
+        raise ValueError(text)
+    return None if text is None else float(text)
+
+
 def judged_origins(headers: Headers) -> set[str]:
     """The bases that a delivered copy's status headers name."""
     words = (word for status in headers.all(STATUS.lower()) for word in status.split())
@@ -90,7 +136,7 @@ def judged_origins(headers: Headers) -> set[str]:
 
 def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender:
     """The sender of a delivered copy, whose newer Received headers hide what the milter saw."""
-    fields = dict(word.split("=", 1) for word in headers.first(STATUS.lower()).split() if "=" in word)
+    fields = _fields(headers)
     base = fields.get("origin", "")
     if not _BASE.fullmatch(base):
         return sender
