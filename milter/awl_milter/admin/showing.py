@@ -4,7 +4,7 @@ import time
 from itertools import product
 from typing import NamedTuple
 
-from awl.history import Entry, EntrySlot, unescape
+from awl.history import DAY, Entry, EntrySlot, fade, record_key, unescape
 from awl.judge import Scorer
 from awl.key import NO_NETWORK, spellings
 from awl.message import Headers
@@ -14,8 +14,10 @@ from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.stores.base import Store
 from awl.stores.overlay import OverlayStore
-from awl.verdict import Sender, Verdict
+from awl.verdict import Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
+from awl_milter.headers.status import read_status, sender_as_judged
+from awl_milter.text.terminal import with_progress
 
 
 class Known(NamedTuple):
@@ -25,6 +27,14 @@ class Known(NamedTuple):
     """Each way in which the address is known."""
     blocked: bool
     """The site blocks it for every recipient."""
+
+
+class Member(NamedTuple):
+    address: str
+    place: str
+    weight: float
+    total: float
+    used: float | None
 
 
 def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Known:
@@ -41,6 +51,38 @@ def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Kno
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
     blocked = bool(orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))))
     return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)
+
+
+def in_domain(store: Store, policy: Policy, users: list[str], domain: str) -> list[Member]:
+    """Each way in which an address of the domain is known. This walks the whole store."""
+    ends = tuple(name.removeprefix("x") for name in spellings(f"x@{domain}"))
+    found = [
+        Member(entry.slot.address, entry.slot.place, entry.messages, entry.total, entry.used)
+        for entry in sound(with_progress(store.entries(), "entries"))
+        if entry.slot.address.endswith(ends) and entry.slot.user in users
+    ]
+    lists, now = {record_key(user, "", "").user for user in users}, time.time()
+    for record in with_progress(store.records(), "records") if policy.model == "reputation" else ():
+        kind, _, place = record.key.name.partition(":")
+        if kind == "address" and record.key.user in lists and (address := unescape(record.key.owner)).endswith(ends):
+            kept = fade(now - record.time, policy.half_life_days * DAY)
+            if record.weight * kept > 0:
+                found.append(Member(address, place, record.weight * kept, record.total * kept, record.time))
+    return sorted(found, key=lambda member: member[:2])
+
+
+def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | None) -> tuple[Verdict | None, Verdict]:
+    """The verdict that a delivered message was given, and the one that it would get if it came again."""
+    then = read_status(facts.headers)
+    if facts.sender is not None:
+        facts = facts._replace(sender=sender_as_judged(facts.headers, facts.sender, policy))
+    if then and facts.sender and then.score is not None and then.skipped in (None, Skip.STORE_ERROR):
+        # The scanner's headers may have been rewritten since.
+        required = then.required if policy.score.is_auto else float(policy.score.required)
+        facts = facts._replace(score=then.score, skipped=None, standing=None, required=required)
+    if recipient:
+        facts = facts._replace(recipients=[recipient])
+    return then, Scorer(policy).decide(facts, OverlayStore(store))
 
 
 def try_score(store: Store, policy: Policy, sender: Sender, score: float, recipient: str | None) -> Verdict:

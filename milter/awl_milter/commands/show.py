@@ -1,16 +1,21 @@
-import time
+import os
+import sys
 from contextlib import closing
 
 import click
 
-from awl.history import Entry, EntrySlot
+from awl.history import EntrySlot
 from awl.key import NO_NETWORK
-from awl.verdict import Sender, Verdict
-from awl_milter.admin.lists import list_names, open_for_command
-from awl_milter.admin.showing import look_up, try_score
+from awl.verdict import Sender
+from awl_milter.admin import explaining
+from awl_milter.admin.lists import list_names, open_for_command, open_in_memory
+from awl_milter.admin.showing import in_domain, look_up, then_and_now, try_score
 from awl_milter.commands.common import address_argument, config_option, network_argument, signer_argument, user_option
+from awl_milter.errors import ConfigError
+from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import points
+from awl_milter.text.columns import columns_of
+from awl_milter.text.strings import plural
 from awl_milter.text.terminal import say
 
 
@@ -21,35 +26,68 @@ from awl_milter.text.terminal import say
 @click.option("--ip", metavar="ADDRESS", help="Try a message from this origin, and not from each known one.")
 @click.option("--signer", metavar="DOMAIN", help="Try a message with this signer.")
 @click.option("--to", metavar="ADDRESS", help="Try a message to this recipient, whose own reports then count.")
-@click.argument("address")
+@click.argument("what", metavar="ADDRESS|@DOMAIN|FILE", type=click.Path(readable=False, allow_dash=True))
 def show(
-    config: Config,
-    user: str | None,
-    score: float | None,
-    ip: str | None,
-    signer: str | None,
-    to: str | None,
-    address: str,
+    config: Config, user: str | None, score: float | None, ip: str | None, signer: str | None, to: str | None, what: str
 ) -> None:
-    """Show a sender's entries and their effect.
+    """Show a sender, a domain's senders, or a message's verdict.
 
-    It lists what the store holds on ADDRESS, then what that would do to a score. It teaches the
-    store nothing.
+    For ADDRESS it lists what the store holds, then what that would do to a score. For @DOMAIN it
+    lists each sender; that walks the whole store. For a delivered message in FILE, or - for standard
+    input, it says why it got its verdict then, and what would happen now. It teaches the store nothing.
     """
-    policy = config.policy
+    tries = score is not None or ip or signer
+    if what == "-" or (os.path.exists(what) and ("@" not in what or "/" in what or what.lower().endswith(".eml"))):
+        if tries or user:
+            raise click.UsageError("A message has its own score, origin, signer and list; only --to goes with FILE.")
+        _show_messages(config, what, to)
+    elif "@" not in what:
+        raise ConfigError(f"{what!r} is not a mail address, an @domain, or a file that exists")
+    elif what.startswith("@"):
+        if tries or to:
+            raise click.UsageError("A score is tried for one sender; only --user goes with @DOMAIN.")
+        _show_domain(config, list_names(config, user), what)
+    else:
+        _show_sender(config, user, score, ip, signer_argument(signer), to, address_argument(what))
+
+
+def _show_messages(config: Config, path: str, to: str | None) -> None:
+    with closing(SavedMail(config)) as saved, closing(open_in_memory(config.store)) as store:
+        for number, (source, facts) in enumerate(saved.read([path])):
+            if number:
+                say("")
+            for line in (source, *explaining.message_lines(*then_and_now(store, config.policy, facts, to))):
+                say(line)
+    if saved.failures:
+        raise click.exceptions.Exit(1)
+
+
+def _show_domain(config: Config, users: list[str], text: str) -> None:
+    try:
+        domain = address_argument(f"x{text}").removeprefix("x@")
+    except ConfigError:
+        raise ConfigError(f"{text!r} is not a domain; give one, such as @example.com") from None
+    with closing(open_for_command(config.store)) as store:
+        members = in_domain(store, config.policy, users, domain)
+    for line in explaining.member_lines(members, columns_of(sys.stdout)) if members else ():
+        say(line)
+    say(f"@{domain} has {plural(len({member.address for member in members}), 'sender')} in the list {users[0]}.")
+
+
+def _show_sender(
+    config: Config, user: str | None, score: float | None, ip: str | None, signer: str, to: str | None, address: str
+) -> None:
+    policy, users = config.policy, list_names(config, user)
     score = policy.score.required if score is None else score
     if not abs(score) <= policy.score.limit:
         raise click.UsageError(f"A score beyond {policy.score.limit:g} either way is an override, and is left alone.")
-    users, address, signer = list_names(config, user), address_argument(address), signer_argument(signer)
     if signer and not policy.uses_signers:
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
         entries, votes, senders, blocked = look_up(store, policy, users, address)
-        for entry in entries:
-            say(_describe(entry))
-        for vote in votes:
-            say(f"Reported as {'spam' if vote.spam else 'ham'} by {vote.by} on {_day(vote.time)} ({vote.place}).")
+        for line in (*map(explaining.entry_line, entries), *map(explaining.vote_line, votes)):
+            say(line)
         if blocked:
             say(f"{address} is blocked for every recipient.")
         if ip or signer:
@@ -59,30 +97,5 @@ def show(
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
-            _print_trial(sender, score, try_score(store, policy, sender, score, to or user))
-
-
-def _day(when: float) -> str:
-    return time.strftime("%Y-%m-%d", time.localtime(when))
-
-
-def _describe(entry: Entry) -> str:
-    slot = entry.slot
-    used = "unknown" if entry.used is None else _day(entry.used)
-    return (
-        f"{slot.key}{slot.signer and f' signer={slot.signer}'} count={entry.messages} "
-        f"total={points(entry.total)} mean={points(entry.total / entry.messages)} last-used={used}"
-    )
-
-
-def _print_trial(sender: Sender, score: float, verdict: Verdict) -> None:
-    base = sender.slot.base
-    where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
-    where += f" by way of {sender.hop or sender.via}" if sender.via else ""
-    how = f"signed by {sender.signer}" if sender.signer else where
-    say(f"A score of {points(score)} {how} would become {points(verdict.adjusted or 0)}.")
-    for identity, weight, mean, delta in verdict.influences or ():
-        say(f"  {identity:<11} {points(delta):>7}  (weight {weight:.2f}, mean {points(mean)})")
-    if users := verdict.reports:
-        whose = "this user's own; " if users.own else ""
-        say(f"  reports     {points(users.delta):>7}  ({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)")
+            for line in explaining.trial_lines(sender, score, try_score(store, policy, sender, score, to or user)):
+                say(line)
