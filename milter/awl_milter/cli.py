@@ -15,7 +15,7 @@ from awl_milter.text.terminal import discard_output, warn
 
 _MODULES = {
     **dict.fromkeys(("serve", "guard"), "serve"),
-    **{name: name for name in ("replay", "show")},
+    **{name: name for name in ("replay", "stats", "show")},
     **dict.fromkeys(("welcome", "block", "forget"), "override"),
     **{name: name for name in ("learn", "expire", "copy", "check")},
 }

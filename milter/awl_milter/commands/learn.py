@@ -7,6 +7,7 @@ from awl_milter.admin.lists import list_name, open_for_command
 from awl_milter.commands.common import PATH, config_option, reporter_argument, subfolders_option, user_option
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
+from awl_milter.stats.reports import count_report
 from awl_milter.text.strings import printable
 from awl_milter.text.terminal import emit
 
@@ -61,8 +62,9 @@ def learn(
             reporter = by or forwarder
             if user and not reporter:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
-            outcome = _OUTCOMES[scorer.report(facts._replace(sender=sender), None if undo else spam, store, reporter)]
-            line = f"{source}: {sender.slot.key}: {outcome.format('spam' if spam else 'ham')}"
+            outcome = scorer.report(facts._replace(sender=sender), None if undo else spam, store, reporter)
+            count_report(store, config.policy.username, facts, spam, outcome)
+            line = f"{source}: {sender.slot.key}: {_OUTCOMES[outcome].format('spam' if spam else 'ham')}"
             emit(printable(line + (f" (by {reporter})" if reporter else "")) + "\n", go_on=True)
     if saved.failures:
         raise click.exceptions.Exit(1)

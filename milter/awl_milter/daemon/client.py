@@ -2,13 +2,14 @@
 
 import struct
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from awl.key import to_bytes, to_text
 from awl_milter.settings.sockets import Endpoint
 
 CHECK_MACRO = "{awl_check}"
-"""Asks serve to try its store, though the message has nothing to teach."""
+"""Asks serve to try its store, though the message has nothing to teach, and to write its counts."""
 
 # Each step's options: the milter wants it left out; the milter will not reply to it.
 _STEPS = {
@@ -34,6 +35,13 @@ class Reply(NamedTuple):
 
 def _strings(*parts: str) -> bytes:
     return b"".join(to_bytes(part) + b"\0" for part in parts)
+
+
+def send_check(endpoint: Endpoint, timeout: float = 10) -> dict[str, str]:
+    """Send serve a message with no score and no sender, which it does not count. Gives the headers that it adds."""
+    with closing(MilterClient(endpoint, timeout=timeout)) as client:
+        client.begin(macros={"i": "CHECK", CHECK_MACRO: "yes"})
+        return client.finish([("Subject", "awl-milter check")]).added
 
 
 class MilterClient:

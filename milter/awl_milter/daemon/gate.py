@@ -59,6 +59,11 @@ class Gate:
     def is_up(self) -> bool:
         return not self._down
 
+    @property
+    def store(self) -> Store | None:
+        """For work that no message waits on, and whose failure must fail none. None while it is down."""
+        return None if self._down else self._store
+
     def run(self, work: Callable[[Store], T]) -> T:
         """Returns once the work is committed. Raises StoreError, or the work's own error."""
         if down := self._down:

@@ -9,7 +9,7 @@ back that user's later ones, since the opposite report withdraws the first.
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from awl.judge import Scorer
@@ -21,6 +21,7 @@ from awl_milter.daemon import spool
 from awl_milter.daemon.gate import Gate
 from awl_milter.daemon.logs import Log
 from awl_milter.settings.declared import Config, DkimOptions
+from awl_milter.stats.reports import count_report
 from awl_milter.text.strings import log_word
 
 _LOOK_EVERY = 0.2
@@ -95,7 +96,11 @@ def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> 
     def work(store: Store) -> str:
         return scorer.report(facts._replace(sender=sender), report.spam, store, by=report.by)
 
-    return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={gate.run(work)}"
+    outcome = gate.run(work)
+    if (store := gate.store) is not None:
+        with suppress(StoreError):  # the report is learned, which matters more
+            count_report(store, config.policy.username, facts, report.spam, outcome)
+    return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={outcome}"
 
 
 def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:

@@ -13,9 +13,11 @@ from awl.message import Client, Headers, Message
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.reading.facts import Facts, read_facts
+from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.verdict import Skip, Verdict
 from awl_milter.daemon.client import CHECK_MACRO
+from awl_milter.daemon.counting import Counting
 from awl_milter.daemon.gate import Gate
 from awl_milter.daemon.logs import Log
 from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
@@ -55,6 +57,11 @@ class ScoringService(Service):
         self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
         self.setup = self._set_up(config)
         self._reports = ReportLearner(self._for_reports, log, self.surprise)
+        self.counts = Counting(self._for_counts, log, self.surprise)
+
+    def _for_counts(self) -> tuple[Store | None, str]:
+        setup = self.setup
+        return setup.gate.store, setup.config.policy.username
 
     def _for_reports(self) -> tuple[Config, Scorer, Gate]:
         setup = self.setup
@@ -68,6 +75,7 @@ class ScoringService(Service):
         return ScoringSession(self, context)
 
     def reload(self, config: Config) -> None:
+        self.counts.write(self.config.store.timeout)
         old, self.setup = self.setup, self._set_up(config)
         super().reload(config)
         # A message that is being judged under the old settings gets its time.
@@ -77,6 +85,7 @@ class ScoringService(Service):
 
     def close(self) -> None:
         self._reports.close()
+        self.counts.close(self.config.store.timeout + 1)
         self.setup.close()
 
     def surprise(self, queue_id: str, error: Exception) -> None:
@@ -168,6 +177,8 @@ class ScoringSession(Session):
             self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
         self.service.metrics.message(verdict, action)
+        if not (verdict.skipped and self.macro(CHECK_MACRO)):
+            self.service.counts.count(verdict, self.queue_id, self._authenticated)
         self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))
         return REJECT if action == "reject" else CONTINUE
 
@@ -189,6 +200,7 @@ class ScoringSession(Session):
                 setup.gate.run(lambda store: store.probe())
             except StoreError:
                 return Verdict(None, Skip.STORE_ERROR)
+            self.service.counts.write(setup.config.store.timeout)
         return facts.unchanged()
 
     def _decide(self, facts: Facts, setup: _Setup) -> Verdict:

@@ -1,0 +1,79 @@
+"""Keeps the counts behind `stats`. A message only adds to memory; a thread of its own writes.
+
+It uses the store past the gate, so that its failure fails no message. What cannot be written waits for
+the next time. If a write was made but its answer lost, those counts are written twice.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+
+from awl.stores.base import Store
+from awl.stores.errors import StoreError
+from awl.verdict import Verdict
+from awl_milter.daemon.logs import Log
+from awl_milter.stats.ledger import Ledger
+from awl_milter.stats.tally import Tally
+from awl_milter.text.strings import plural
+
+_WRITE_EVERY = 10.0
+
+
+class Counting:
+    def __init__(
+        self, setup: Callable[[], tuple[Store | None, str]], log: Log, surprise: Callable[[str, Exception], None]
+    ) -> None:
+        """`setup` gives the store, unless it is down, and the site's list."""
+        self._setup, self._log, self._surprise = setup, log, surprise
+        self._new, self._unwritten = Tally(), Tally()
+        self._counting, self._written = threading.Lock(), threading.Condition()
+        self._wanted = threading.Event()
+        self._begun = self._ended = 0
+        threading.Thread(target=self._watch, name="counts", daemon=True).start()
+
+    def count(self, verdict: Verdict, queue_id: str, logged_in: bool) -> None:
+        with self._counting:
+            self._new.count(verdict, queue_id, logged_in)
+
+    def write(self, wait: float) -> None:
+        """Have all that is counted so far written, waiting so many seconds at most."""
+        with self._written:
+            begun = self._begun
+            self._wanted.set()
+            self._written.wait_for(lambda: self._ended > begun, wait)
+
+    def close(self, wait: float) -> None:
+        self.write(wait)
+        if lost := self._new.messages + self._unwritten.messages:
+            self._log.warning(
+                f"the store did not take the counts of {plural(lost, 'message')}, so stats will lack them"
+            )
+
+    def _watch(self) -> None:
+        while True:
+            self._wanted.wait(_WRITE_EVERY)
+            with self._written:
+                self._wanted.clear()
+                self._begun += 1
+            try:
+                self._write()
+            except StoreError as error:
+                self._log.rarely("counts", f"the counts for stats wait, since the store failed: {error}")
+            except Exception as error:
+                self._surprise("counts", error)
+            with self._written:
+                self._ended += 1
+                self._written.notify_all()
+
+    def _write(self) -> None:
+        with self._counting:
+            new, self._new = self._new, Tally()
+        self._unwritten.absorb(new)
+        store, user = self._setup()
+        if store is not None and not store.can_walk:
+            self._unwritten = Tally()
+        elif store is not None and self._unwritten.messages:
+            ledger = Ledger(store, user)
+            changed_days = self._unwritten.write(ledger)
+            self._unwritten = Tally()
+            ledger.trim(time.time(), changed_days)

@@ -1,0 +1,154 @@
+"""Some days of the ledger, added up."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from awl.history import DAY, Size
+from awl.stores.base import Store
+from awl.verdict import Skip
+from awl_milter.stats import ledger
+from awl_milter.stats.ledger import Change, Day, Ledger
+from awl_milter.text.strings import plural
+
+_LISTED = 10
+
+
+class Moved(NamedTuple):
+    address: str
+    spam_to_ham: int
+    ham_to_spam: int
+
+
+class Group(NamedTuple):
+    """Judged messages, by what became of the scanner's verdict."""
+
+    label: str
+    messages: int
+    contradicted: int
+
+    @property
+    def rate(self) -> str:
+        return share(self.contradicted, self.messages)
+
+
+@dataclass(frozen=True)
+class Summary:
+    days: list[Day]
+    counts: Counter[str]
+    size: Size
+
+    @classmethod
+    def read(cls, store: Store, user: str, days: int) -> "Summary":
+        today = int(time.time() // DAY)
+        found = list(Ledger(store, user).days(today - days + 1, today))
+        return cls(found, sum((day.counts for day in found), Counter()), store.size())
+
+    @property
+    def period(self) -> str:
+        first, last = date(self.days[0].number * DAY), date(self.days[-1].number * DAY)
+        return f"{last} (UTC)" if first == last else f"{first} to {last} (UTC)"
+
+    @property
+    def skipped(self) -> list[tuple[str, int]]:
+        return Counter(_under(self.counts, ledger.SKIPPED)).most_common()
+
+    @property
+    def groups(self) -> list[Group]:
+        counts = self.counts
+        unchanged = judged(counts) - counts[ledger.TO_HAM] - counts[ledger.TO_SPAM]
+        return [
+            Group(label, messages, counts[ledger.CONTRADICTED + name])
+            for label, name, messages in (
+                ("changed from spam to ham", ledger.TO_HAM, counts[ledger.TO_HAM]),
+                ("changed from ham to spam", ledger.TO_SPAM, counts[ledger.TO_SPAM]),
+                ("left as the scanner's", ledger.UNCHANGED, unchanged),
+            )
+        ]
+
+    @property
+    def finding(self) -> str:
+        """Whether it helps. A change that users let stand is a mistake saved, and one contradicted a mistake made."""
+        *changed, unchanged = self.groups
+        made, wrong = sum(group.messages for group in changed), sum(group.contradicted for group in changed)
+        if not self.counts[ledger.MESSAGES]:
+            return "The milter has counted no mail in this time."
+        if not made:
+            return "It has changed no verdict in this time."
+        if not wrong + unchanged.contradicted:
+            return f"It changed {plural(made, 'verdict')}. No verdict has been reported, so it is too early to judge."
+        opening = "It is doing harm" if 2 * wrong >= made else "It seems to help"
+        return (
+            f"{opening}: reports contradicted {wrong:,} of {plural(made, 'changed verdict')} ({share(wrong, made)}), "
+            f"and {unchanged.contradicted:,} of {unchanged.messages:,} unchanged ({unchanged.rate}). "
+            "Changes pay while under half are wrong, but users report only some mistakes."
+        )
+
+    @property
+    def reports(self) -> str:
+        spam, ham, withdrawn = (self.counts[name] for name in ("reported:spam", "reported:ham", ledger.WITHDRAWN))
+        return f"{spam:,} as spam, {ham:,} as ham; {withdrawn:,} withdrawn since"
+
+    @property
+    def room(self) -> str:
+        entries, records, exact = self.size
+        return f"{'' if exact else 'about '}{plural(entries, 'entry', 'entries')} and {plural(records, 'record')}"
+
+    @property
+    def latest(self) -> list[Change]:
+        return sorted((change for day in self.days for change in day.changes), reverse=True)[:_LISTED]
+
+    @property
+    def most_moved(self) -> list[Moved]:
+        to_ham, to_spam = Counter[str](), Counter[str]()
+        for day in self.days:
+            for address, (rescued, caught) in day.senders.items():
+                to_ham[address] += rescued
+                to_spam[address] += caught
+        return [Moved(name, to_ham[name], to_spam[name]) for name, _ in (to_ham + to_spam).most_common(_LISTED)]
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            **_figures(self.counts),
+            "entries": self.size.entries,
+            "records": self.size.records,
+            "size_is_exact": self.size.exact,
+            "latest": [change._asdict() for change in self.latest],
+            "senders": [sender._asdict() for sender in self.most_moved],
+            "days": [{"date": date(day.number * DAY), **_figures(day.counts)} for day in self.days],
+        }
+
+
+def judged(counts: Counter[str]) -> int:
+    return counts[ledger.MESSAGES] - sum(_under(counts, ledger.SKIPPED).values())
+
+
+def reported(counts: Counter[str]) -> int:
+    return sum(_under(counts, ledger.REPORTED).values())
+
+
+def date(when: float, form: str = "%Y-%m-%d") -> str:
+    return time.strftime(form, time.gmtime(when))
+
+
+def share(part: int, whole: int) -> str:
+    return f"{part / whole:.1%}" if whole else "-"
+
+
+def _under(counts: Counter[str], start: str) -> dict[str, int]:
+    return {name.removeprefix(start): count for name, count in counts.items() if name.startswith(start)}
+
+
+def _figures(counts: Counter[str]) -> dict[str, Any]:
+    kinds = (ledger.TO_HAM, ledger.TO_SPAM, ledger.UNCHANGED)
+    return {
+        "messages": counts[ledger.MESSAGES],
+        "judged": judged(counts),
+        "skipped": {reason.value: counts[ledger.SKIPPED + reason.value] for reason in Skip},
+        "spam_to_ham": counts[ledger.TO_HAM],
+        "ham_to_spam": counts[ledger.TO_SPAM],
+        "reports": reported(counts),
+        "withdrawn": counts[ledger.WITHDRAWN],
+        "contradicted": {kind: counts[ledger.CONTRADICTED + kind] for kind in kinds},
+    }
