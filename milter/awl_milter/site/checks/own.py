@@ -11,20 +11,21 @@ from awl.stores import open_store
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
-from awl_milter.daemon.client import CHECK_MACRO, MilterClient
+from awl_milter.daemon.client import MilterClient, send_check
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.status import STATUS
 from awl_milter.settings.declared import Config
+from awl_milter.site.checks.traffic import check_traffic
 from awl_milter.site.findings import Finding, fail, note, ok
 
 _LOADING_TIME = 5.0
-_PROBE = [("Subject", "awl-milter check"), (STATUS, "forged")]  # no score and no sender: nothing to learn
 
 
 def check_own(config: Config) -> Iterator[Finding]:
     yield from _settings(config)
+    milter = list(_milter(config))  # first, since it has the milter write its counts
     yield from _in_time(_store(config), config)
-    yield from _milter(config)
+    yield from milter
 
 
 def _settings(config: Config) -> Iterator[Finding]:
@@ -72,6 +73,8 @@ def _store(config: Config) -> Iterator[Finding]:
             yield from map(note, store.warnings)
             if config.policy.distinguish_signed and not store.holds_signers:
                 yield note("the table has no signedby column in its key, so signed mail counts as unsigned")
+            if store.can_walk:
+                yield from check_traffic(store, config.policy.username)
     except MissingStoreError as error:
         folder = os.path.abspath(location.database)
         while not os.path.exists(folder):
@@ -89,9 +92,7 @@ def _store(config: Config) -> Iterator[Finding]:
 def _milter(config: Config) -> Iterator[Finding]:
     endpoint = config.milter.socket
     try:
-        with closing(MilterClient(endpoint)) as client:
-            client.begin(macros={"i": "CHECK", CHECK_MACRO: "yes"})
-            status = client.finish(_PROBE).added.get(STATUS, "")
+        status = send_check(endpoint).get(STATUS, "")
     except OSError as error:
         yield fail(f"milter: no answer on {endpoint} ({error.strerror or error}); start awl-milter serve")
         return
