@@ -8,6 +8,7 @@ from bench.moves import moves
 from bench.parity import parity
 from bench.soak import soak
 from bench.speed import speed
+from bench.stats import stats
 from bench.stores import stores
 
-click.Group(commands=[speed, stores, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
+click.Group(commands=[speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
