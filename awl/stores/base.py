@@ -64,8 +64,11 @@ class Store(ABC):
         """Walk all records, or those of a user and owner."""
 
     @abstractmethod
-    def merge(self, items: Sequence[Item]) -> None:
-        """Store each item, unless the entry there has more messages or the record there is newer."""
+    def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
+        """Store each item, unless the entry there has more messages or the record there is newer.
+
+        With `overwrite`, store it even then. Returns those that were not stored.
+        """
 
     @abstractmethod
     def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:

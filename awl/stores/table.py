@@ -61,14 +61,19 @@ class Table(ABC):
             self.delete(item.slot)
         return True
 
-    def merge(self, items: Sequence[Item]) -> None:
+    def merge(self, items: Sequence[Item], overwrite: bool) -> list[Item]:
+        passed: list[Item] = []
         for entry in (item for item in items if isinstance(item, Entry)):
-            old = self.get(entry.slot)
+            old = None if overwrite else self.get(entry.slot)
             if old is None or old.messages <= entry.messages:
                 self.put(entry)
+            else:
+                passed.append(entry)
         if records := [item for item in items if isinstance(item, Record)]:
-            there = self.get_records([record.key for record in records])
+            there = {} if overwrite else self.get_records([record.key for record in records])
             self.put_records([new for new in records if there.get(new.key, new).time <= new.time])
+            passed += [new for new in records if there.get(new.key, new).time > new.time]
+        return passed
 
     def matching(self, slot: EntrySlot) -> list[Entry]:
         if slot.signer:
@@ -155,9 +160,9 @@ class TableStore(Store):
                 table.put(entry)
             return gone
 
-    def merge(self, items: Sequence[Item]) -> None:
+    def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
         with self._transaction(True, records=any(isinstance(item, Record) for item in items)) as table:
-            table.merge(items)
+            return table.merge(items, overwrite)
 
     def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
         with self._transaction(True) as table:

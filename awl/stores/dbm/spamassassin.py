@@ -192,9 +192,9 @@ class SpamAssassinStore(TableStore):
     def batch(self) -> AbstractContextManager[object]:
         return self._transaction(write=True)
 
-    def merge(self, items: Sequence[Item]) -> None:
+    def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
         self._prepare_to_add()
-        super().merge(items)
+        return super().merge(items, overwrite=overwrite)
 
     def probe(self) -> None:
         self._refuse_if_old_format()

@@ -218,18 +218,20 @@ function operations.replace(...)
 end
 
 -- KEYS: the hash.
-function operations.merge_entry(field, value)
-  if entry(redis.call('HGET', KEYS[1], field)) <= entry(value) then
-    redis.call('HSET', KEYS[1], field, value)
-    keep(KEYS[1], ttl)
-  end
+function operations.merge_entry(field, value, overwrite)
+  if overwrite ~= '1' and entry(redis.call('HGET', KEYS[1], field)) > entry(value) then return 0 end
+  redis.call('HSET', KEYS[1], field, value)
+  keep(KEYS[1], ttl)
+  return 1
 end
 
 -- KEYS: the record, and its index if it has one.
-function operations.merge_record(value, seconds)
+function operations.merge_record(value, seconds, overwrite)
   local _, _, old_time = figures(redis.call('GET', KEYS[1]))
   local _, _, time = figures(value)
-  if not old_time or old_time <= time then put_record(KEYS[1], KEYS[2], value, tonumber(seconds)) end
+  if overwrite ~= '1' and old_time and old_time > time then return 0 end
+  put_record(KEYS[1], KEYS[2], value, tonumber(seconds))
+  return 1
 end
 
 -- KEYS: the hash. An empty count removes the entry whatever it holds.

@@ -327,15 +327,16 @@ class RedisStore(Store):
         with self._explained():
             yield from self._client.scan_iter(match=self._prefix + b"{????????}" + kind.encode() + b"*", count=1000)
 
-    def merge(self, items: Sequence[Item]) -> None:
-        self._call_all(
-            [
-                self._command("merge_entry", [self._key("e", *item.slot[:2])], _field(item.slot), _pack(item))
-                if isinstance(item, Entry)
-                else self._command("merge_record", self._record_keys(item.key), item.pack(), self._ttl_of(item.key))
-                for item in items
-            ]
-        )
+    def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
+        def command(item: Item) -> tuple[Any, ...]:
+            if isinstance(item, Record):
+                keys = self._record_keys(item.key)
+                return self._command("merge_record", keys, item.pack(), self._ttl_of(item.key), int(overwrite))
+            keys = [self._key("e", *item.slot[:2])]
+            return self._command("merge_entry", keys, _field(item.slot), _pack(item), int(overwrite))
+
+        results = self._call_all([command(item) for item in items])
+        return [item for item, stored in zip(items, results, strict=True) if not stored]
 
     def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
         def command(item: Item) -> tuple[Any, ...]:

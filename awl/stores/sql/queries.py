@@ -44,6 +44,7 @@ class EntryQueries:
         self.get = self.select.where(equal(*names))
         self.signed = self.select.where(equal("username", "email", "signedby"))
         self.of_address = self.select.where(equal("username", "email"))
+        self.of_addresses = self.select.where(equal("username"), c.email.in_(sa.bindparam("emails", expanding=True)))
         self.delete = sa.delete(table).where(equal(*names))
         self.delete_unchanged = self.delete.where(c[count] == sa.bindparam("messages"))
         self.delete_address = sa.delete(table).where(equal("username", "email"))
@@ -166,10 +167,36 @@ class SqlTable(Table):
             records and self._run(records.delete_unchanged, {**records.at(item.key), "at_time": item.time}).rowcount
         )
 
-    def merge(self, items: Sequence[Item]) -> None:
-        if rows := [self._row(item) for item in items if isinstance(item, Entry)]:
-            self._run(self._entries.merge, rows)
-        super().merge([item for item in items if isinstance(item, Record)])
+    def merge(self, items: Sequence[Item], overwrite: bool) -> list[Item]:
+        """The statement compares again, for a writer that takes no lock."""
+        entries = [item for item in items if isinstance(item, Entry)]
+        passed: list[Item] = []
+        forced, offered = [], []
+        for entry, old in zip(entries, [None] * len(entries) if overwrite else self._get_all(entries), strict=True):
+            if overwrite or (old and old.damage):
+                forced.append(self._row(entry))
+            elif old and old.messages > entry.messages:
+                passed.append(entry)
+            else:
+                offered.append(self._row(entry))
+        for statement, rows in ((self._entries.put, forced), (self._entries.merge, offered)):
+            if rows:
+                self._run(statement, rows)
+        return passed + super().merge([item for item in items if isinstance(item, Record)], overwrite)
+
+    def _get_all(self, entries: Sequence[Entry]) -> list[Entry | None]:
+        """What is at each one's slot, in one query for each list."""
+        places = [tuple(self._entries.at(entry.slot).values()) for entry in entries]
+        emails: dict[Any, set[Any]] = {}
+        for user, email, *_ in places:
+            emails.setdefault(user, set()).add(email)
+        there = {}
+        for user, wanted in emails.items():
+            for row in self._run(self._entries.of_addresses, {"at_username": user, "emails": list(wanted)}):
+                old = self._entries.entry(row)
+                _, *place = self._entries.at(old.slot).values()
+                there[(user, *place)] = old
+        return [there.get(place) for place in places]
 
     def _row(self, entry: Entry) -> dict[str, Any]:
         if entry.slot.signer and not self._entries.has_signers:

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import click
 
-from awl_milter.admin.copying import copy_store
+from awl_milter.admin.copying import Tally, copy_store
 from awl_milter.admin.lists import list_name, options_for
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.settings.declared import Config
@@ -12,6 +12,7 @@ from awl_milter.text.terminal import say
 
 @click.command()
 @config_option
+@click.option("--replace", "replacing", is_flag=True, help="Restore: make each list in TO just what it is in FROM.")
 @click.option("--user", metavar="NAME", help="Copy only this list.")
 @click.option("--to-user", metavar="NAME", help="With --user, the list's name in TO.")
 @click.option("--from-table", metavar="NAME", help="The table in FROM (default: the setting).")
@@ -27,6 +28,7 @@ from awl_milter.text.terminal import say
 @click.argument("target_url", metavar="TO", type=PATH)
 def copy(
     config: Config,
+    replacing: bool,
     user: str | None,
     to_user: str | None,
     from_table: str | None,
@@ -41,6 +43,9 @@ def copy(
     FROM and TO are paths or store URLs. Nothing is added up: where TO has the same entry, the one
     with more messages stays. So it is safe to run again. From TxRep's file or table, it takes the
     senders' history.
+
+    To restore a backup, add --replace. It overwrites TO's entries and records, and removes those that
+    FROM lacks. A list that FROM does not have at all is left alone.
     """
     if to_user and not user:
         raise click.UsageError("--to-user needs --user.")
@@ -50,10 +55,18 @@ def copy(
     goal = replace(
         options_for(config, target_url), table=to_table or settings.table, format=file_format or settings.format
     )
-    done = copy_store(origin, goal, user, to_user, skip_signed, config.policy.distinguish_signed)
-    also = f" and {plural(done.records, 'record')}" if done.records else ""
-    lists = done.lists
-    say(f"Copied {plural(done.entries, 'entry', 'entries')} in {plural(len(lists), 'list')}{also} to {done.target}.")
+    done = copy_store(origin, goal, user, to_user, skip_signed, config.policy.distinguish_signed, replacing)
+    stored, lists = done.stored, done.source_lists
+    where = f" in {plural(len(done.lists), 'list')}"
+    also = f" and {plural(stored.records, 'record')}" if stored.records else ""
+    say(f"Copied {plural(stored.entries, 'entry', 'entries')}{where}{also} to {done.target}.")
+    if done.passed:
+        say(f"Did not copy {_counted(done.passed)}: what is there has more messages, or is newer.")
+        say("To restore a backup over it, add --replace.")
+    if done.removed:
+        say(f"Removed {_counted(done.removed)} that the source does not have.")
+    if done.other_lists and not user:
+        say(f"Left {plural(len(done.other_lists), 'other list')} alone, which the source does not have.")
     if done.from_txrep:
         say("That is the senders' history in TxRep's data. Its domains, IPs, HELO names and messages are left out.")
     if done.skipped:
@@ -62,3 +75,8 @@ def copy(
         say("It cannot hold dates, so expire will not know how old they are.")
     if lists and config.policy.username not in lists and not config.policy.per_recipient and not to_user:
         say(f"The milter uses the list {config.policy.username}, which is not among them; see --to-user.")
+
+
+def _counted(tally: Tally) -> str:
+    parts = [plural(tally.entries, "entry", "entries")] if tally.entries else []
+    return " and ".join([*parts, plural(tally.records, "record")] if tally.records else parts)
