@@ -22,7 +22,7 @@ def check_options(options: StoreOptions) -> Location:
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)
     elif location.kind == "file" and options.format == "berkeley":
-        import_driver("berkeleydb", "berkeley")
+        import_driver("berkeleydb.db", "berkeley")
     elif location.kind == "custom":
         load_factory(location.database)
     return location

@@ -4,7 +4,6 @@ A form is known by its first bytes, and its module is loaded only then. All is r
 is wrong with a file comes out as OSError.
 """
 
-import importlib
 import io
 import os
 import re
@@ -14,6 +13,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import ModuleType
 from typing import IO, Any, NamedTuple
+
+from awl.stores.errors import how_to_install, import_either
 
 _COMPRESSED = {
     "gzip": rb"\x1f\x8b",
@@ -54,7 +55,8 @@ def unpacked(binary: IO[bytes]) -> tuple[bytes, IO[bytes]]:
             return start, stream
         if module := next((name for name, magic in _COMPRESSED.items() if re.match(magic, start)), None):
             library = _load(module)
-            read = _joined(_xz_blocks(stream, library)) if module == "lzma" else library.open(stream).read
+            own_reader = {"lzma": _xz_blocks, "zstandard": _zstandard_blocks}.get(library.__name__)
+            read = _joined(own_reader(stream, library)) if own_reader else library.open(stream).read
         elif start.startswith(_DOVECOT_LZ4):
             read = _joined(_dovecot_chunks(stream, _load("lz4.block")))
         elif length := _EMLX.match(start):
@@ -159,14 +161,13 @@ def _tar_members(stream: IO[bytes]) -> Iterator[Member]:
 
 def _load(module: str) -> ModuleType:
     try:
-        return importlib.import_module(module)
+        return import_either(module)
     except ImportError:
         if not module.startswith(("backports.", "lz4.")):
             raise OSError(f"it is compressed, and this Python was built without {module}") from None
         form = module.removeprefix("backports.").partition(".")[0]
         raise OSError(
-            f"it is compressed with {form}, and the Python module {module} is missing. "
-            "Install it from the awl-milter checkout: pip install '.[compressed]'"
+            f"it is compressed with {form}, and the Python module {module} is missing. {how_to_install('compressed')}"
         ) from None
 
 
@@ -186,6 +187,20 @@ def _xz_blocks(stream: IO[bytes], lzma: ModuleType) -> Iterator[bytes]:
                 if "limit" in str(error):
                     raise OSError("it takes too much memory to read; unpack it with: xz -d FILE") from None
                 raise
+            if block:
+                yield block
+        data = decoder.unused_data
+
+
+def _zstandard_blocks(stream: IO[bytes], zstandard: ModuleType) -> Iterator[bytes]:
+    """zstandard.open would take a file that is cut short for whole. Small reads bound what one can unfold to."""
+    data = b""
+    while data := data or stream.read(256):
+        decoder = zstandard.ZstdDecompressor().decompressobj()
+        while not decoder.eof:
+            if not (data := data or stream.read(256)):
+                raise EOFError("the zstd stream has no end")
+            block, data = decoder.decompress(data), b""
             if block:
                 yield block
         data = decoder.unused_data
