@@ -1,9 +1,13 @@
 """A throw-away copy of a Debian folder that debian.sh has built. It costs one overlay mount."""
 
+import subprocess
+from pathlib import Path
+
 import pytest
 
 from tests.support.process import ROOT, Server, call, need, need_root
 
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
 _MOUNT = """
 base=$1 top=$2
 shift 2
@@ -40,8 +44,35 @@ class Debian(Server):
         output.write_text("")
         command = [need("unshare"), "-m", "sh", "-ec", _MOUNT, "-", self._base, top, *self._shared]
         pid = self.spawn(*command, ready=lambda: "mounted\n" in output.read_text()).child.pid
-        self.prefix = [need("nsenter"), "-m", "-t", pid, need("chroot"), top / "root"]
-        self.prefix += ["env", "-i", "PATH=/usr/sbin:/usr/bin", "DEBIAN_FRONTEND=noninteractive"]
+        self.mounts = [need("nsenter"), "-m", "-t", pid]
+        self.enter = [need("chroot"), top / "root", "env", "-i", f"PATH={_PATH}", "DEBIAN_FRONTEND=noninteractive"]
+        self.prefix = [*self.mounts, *self.enter]
+        self.root = top / "root"
+        self._seen_from_here = Path(f"/proc/{pid}/root{self.root}")
+
+    def path(self, name):
+        """A path inside, for use from here. An absolute link in it would lead out."""
+        return self._seen_from_here / name.lstrip("/")
+
+    def write(self, name, content, mode=0o644):
+        path = self.path(name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        path.chmod(mode)
+
+    def attempt(self, *command, **options):
+        """Run a command inside that may fail. Gives its exit status and all that it said."""
+        command = [str(part) for part in (*self.prefix, *command)]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=240, **options)
+        return done.returncode, done.stdout + done.stderr
+
+    def apt(self, *arguments):
+        """With no one there to answer a question."""
+        return self.call("apt", "-y", "-o", "Dpkg::Use-Pty=0", *arguments, stdin=subprocess.DEVNULL)
+
+    def install(self, package, *others):
+        self.write(f"/tmp/{package.name}", package.read_bytes())
+        return self.apt("install", f"/tmp/{package.name}", *others)
 
     def call(self, *command, **options):
         """Run a command inside. To start a server there, put `prefix` before its command."""

@@ -9,7 +9,8 @@ state="$suite $*"
 [ "$(cat "$folder.built" 2>/dev/null)" != "$state" ] || exit 0
 
 mirror() { apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' 'Created-By: Packages' | sed -n 1p; }
-[ -n "$(mirror)" ] || apt-get update -qq >&2
+source "$(dirname "$0")/../../deb/apt.sh"
+[ -n "$(mirror)" ] || apt_update
 [ -n "$(mirror)" ] || { echo "run: apt has no Debian mirror to build $folder from" >&2; exit 1; }
 eval "$(apt-config shell http_proxy Acquire::http::Proxy https_proxy Acquire::https::Proxy)"
 export http_proxy https_proxy

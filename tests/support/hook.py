@@ -56,8 +56,8 @@ class HookedSite(ExitStack):
         if self.version == "2.3":
             self.dovecot = StockDovecot(self.folder / "dovecot")
         else:
-            debian = self.enter_context(Debian(self.folder / "debian", "trixie-dovecot", [self.folder]))
-            debian.call("useradd", "--non-unique", "--uid", pwd.getpwnam("postfix").pw_uid, "postfix")
+            debian = self.enter_context(Debian(self.folder / "debian", "trixie-mail", [self.folder]))
+            debian.call("usermod", "--non-unique", "--uid", pwd.getpwnam("postfix").pw_uid, "postfix")
             self.dovecot = StockDovecot24(self.folder / "dovecot", debian)
         self.postfix.deliver_to(self.dovecot)
         self.postfix.merge_main(f"smtpd_milters = inet:127.0.0.1:{self.site.port}")
