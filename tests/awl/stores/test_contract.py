@@ -118,9 +118,17 @@ def test_merge_keeps_the_fuller_entry_with_its_date(store):
     old = NOW - 100 * DAY
     for _ in range(2):
         store.merge([Entry(ANN, 5, 10.5, old), Entry(SIGNED, 1, 2, old), Record(OWN, 2.5, 3.5, old, "198.51.100.7")])
-    store.merge([Entry(ANN, 4, 99, NOW), Record(OWN, 9, 9, old - 1)])
+    lesser = [Entry(ANN, 4, 99, NOW), Record(OWN, 9, 9, old - 1)]
+    assert store.merge([*lesser, Entry(SIGNED, 1, 2, old)]) == lesser
     assert sorted(store.entries()) == [Entry(ANN, 5, 10.5, old), Entry(SIGNED, 1, 2, old)]
     assert list(store.records((SITE, ANN.address))) == [Record(OWN, 2.5, 3.5, old, "198.51.100.7")]
+
+
+def test_merge_can_overwrite(store):
+    store.merge([Entry(ANN, 5, 10.5, NOW), Record(OWN, 2.5, 3.5, NOW)])
+    lesser = [Entry(ANN, 4, 99, NOW - DAY), Record(OWN, 9, 9, NOW - DAY)]
+    assert store.merge(lesser, overwrite=True) == []
+    assert [*store.entries(), *store.records()] == lesser
 
 
 def test_discard_spares_what_has_learned_since(store):
