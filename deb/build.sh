@@ -53,7 +53,7 @@ add_settings() {
   cp -r conf "$own/conf"
   rm -r "$own/conf/completion"
   sed -i 's|/usr/local/bin/|/usr/bin/|' "$own"/conf/systemd/*
-  chmod 755 "$own/conf/dovecot/awl-milter-report"
+  find "$own" -name awl-milter-report -exec chmod 755 {} +
   install -D -m 644 -t "$root/lib/systemd/system" "$own"/conf/systemd/*
   # dpkg asks about an edited conffile only when the package's own has changed, so this one never does.
   put "$root/etc/awl-milter/awl-milter.ini" <deb/awl-milter.ini
