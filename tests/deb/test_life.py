@@ -5,6 +5,8 @@ import tarfile
 
 import pytest
 
+from awl_milter.settings.declared import Config
+from deb.removal import in_sendmail
 from tests.support.debian import Debian
 from tests.support.mail import as_bytes, fields
 from tests.support.mail_host import MailHost
@@ -99,6 +101,18 @@ def test_it_is_not_removed_while_postfix_needs_it(site, change, named):
     site.call("cp", "/tmp/main.cf", "/tmp/master.cf", "/etc/postfix")
     assert status != 0 and named in said and "default_action=accept" in said, said
     assert "ann@example.com" in listed(site) and site.call("dpkg", "--audit") == ""
+
+
+@pytest.mark.parametrize(
+    ("line", "needed"),
+    [
+        ("S=inet:8895@localhost, F=T", True),
+        ("S=inet:8895@localhost, T=C:5s", False),
+        ("S=inet:8891@localhost, F=T", False),
+    ],
+)
+def test_sendmail_needs_it_where_our_filter_has_a_flag(line, needed):
+    assert bool(list(in_sendmail(f"O Timeout=5m\nXawl, {line}\n", [Config().milter.socket]))) == needed
 
 
 def test_removal_and_purge_leave_the_list_and_let_mail_pass(site, folder):
