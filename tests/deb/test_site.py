@@ -1,0 +1,80 @@
+"""Two commands on a stock site: then a false alarm is rescued, a move to Junk is learned, and stats shows both."""
+
+import json
+from email.utils import formatdate
+
+from tests.support.mail_host import MailHost
+from tests.support.process import wait_for
+
+PASSWORD = "bo-password"
+_MOVE = f"""
+import imaplib, sys
+with imaplib.IMAP4("127.0.0.1") as imap:
+    imap.login("bo", "{PASSWORD}")
+    imap.create("Junk")
+    imap.select("INBOX")
+    (number,) = imap.search(None, "HEADER", "Message-ID", sys.argv[1])[1]
+    print(imap.xatom("MOVE", number.decode(), "Junk")[0])
+"""
+
+
+def be_a_site(debian):
+    """What it had before: a user, one rule of its own, and no look-ups, since its network leads nowhere."""
+    debian.call("useradd", "--create-home", "bo")
+    debian.call("chpasswd", input=f"bo:{PASSWORD}")
+    debian.write("/etc/dovecot/conf.d/99-log.conf", "log_path = /var/log/dovecot.log\n")  # no syslog runs here
+    debian.write("/etc/rspamd/rspamd.local.lua", "config.regexp.TURNIPS = {re = '/golden turnips/P', score = 7}\n")
+    debian.write(
+        "/etc/rspamd/local.d/options.inc", "dns { timeout = 0.05s; retransmits = 1; }\ndisable_hyperscan = true;\n"
+    )
+    for module in ("asn", "fuzzy_check", "hfilter", "rbl"):
+        debian.write(f"/etc/rspamd/local.d/{module}.conf", "enabled = false;\n")
+
+
+def deliver(host, name, body="The minutes of our meeting are ready."):
+    """The folder in which it ends, and its headers."""
+    headers = f"From: Ann <ann@example.com>\nTo: bo@localhost\nSubject: Minutes\nDate: {formatdate()}\n"
+    assert host.send(f"{headers}Message-ID: <{name}@example.com>\n\n{body}\n") == "250", host.log
+    return host.find(f"{name}@example.com")
+
+
+def settings(debian):
+    return debian.call("sh", "-c", "find /etc/postfix /etc/dovecot /etc/rspamd -type f | sort | xargs md5sum")
+
+
+def test_from_installing_to_removing(debian, package, folder):
+    be_a_site(debian)
+    debian.install(package)
+    with MailHost(folder / "host", debian) as host:
+        host.start_rspamd()
+        host.start_dovecot()
+        host.start_postfix()
+        stops = [host.run_unit("awl-milter-guard", 8894), host.run_unit("awl-milter", 8895)]
+        before = settings(debian)
+        assert deliver(host, "before")[0] == "INBOX"
+
+        said = host.call("awl-milter", "setup", "--apply")
+        assert "check says" in said and "FAIL" not in said, said
+
+        for number in range(5):
+            assert deliver(host, f"good{number}")[0] == "INBOX"
+        mailbox, headers = deliver(host, "alarm", "The minutes of our meeting on golden turnips are ready.")
+        assert (mailbox, headers["X-Spam"], headers["X-AWL-Status"][:3]) == ("INBOX", "Yes", "No,"), headers
+        assert host.python(_MOVE, "good4@example.com") == "OK"
+
+        def counted():
+            stats = json.loads(host.call("awl-milter", "stats", "--json"))
+            return stats["reports"] and (stats["spam_to_ham"], stats["reports"])
+
+        assert wait_for(counted, lambda: host.log) == (1, 1)
+
+        for stop in stops:  # as after a removal without --undo
+            stop()
+        assert deliver(host, "stopped")[0] == "INBOX"
+
+        host.call("awl-milter", "setup", "--undo")
+        assert settings(debian) == before
+        debian.apt("remove", "awl-milter")
+        mailbox, headers = deliver(host, "after")
+        assert (mailbox, headers["X-AWL-Status"]) == ("INBOX", None)
+        assert debian.path("/var/lib/awl-milter/auto-welcomelist").exists()
