@@ -17,7 +17,7 @@ _MODULES = {
     **dict.fromkeys(("serve", "guard"), "serve"),
     **{name: name for name in ("replay", "stats", "show")},
     **dict.fromkeys(("welcome", "block", "forget"), "override"),
-    **{name: name for name in ("learn", "expire", "copy", "check")},
+    **{name: name for name in ("learn", "expire", "copy", "check", "setup")},
 }
 
 

@@ -10,14 +10,18 @@ def find(program: str) -> str | None:
     return shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
 
 
-def run(command: list[str], given: str = "") -> str:
-    """Its output. Raises OSError if it fails and says why: postmap exits with 1, silently, for "not found"."""
+def attempt(command: list[str], given: str = "", patience: float = _PATIENCE) -> subprocess.CompletedProcess[str]:
     try:
-        done = subprocess.run(
-            command, input=given, capture_output=True, text=True, errors="replace", timeout=_PATIENCE, check=False
+        return subprocess.run(
+            command, input=given, capture_output=True, text=True, errors="replace", timeout=patience, check=False
         )
     except subprocess.TimeoutExpired:
         raise OSError(f"{command[0]} does not answer") from None
+
+
+def run(command: list[str], given: str = "") -> str:
+    """Its output. Raises OSError if it fails and says why: postmap exits with 1, silently, for "not found"."""
+    done = attempt(command, given)
     complaints = [line for line in done.stderr.splitlines() if line.strip() and ": warning: " not in line]
     if done.returncode and complaints:
         raise OSError(complaints[0])

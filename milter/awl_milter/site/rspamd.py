@@ -15,14 +15,15 @@ class Rspamd(NamedTuple):
     sockets: list[Endpoint]  # where it is a milter
     score_headers: list[str]
     has_own_code: bool  # Lua routines, which may write any header
+    threshold: float | None = None  # from which it marks spam
 
 
-def read_rspamd(folder: str | None) -> Rspamd:
+def rspamadm(folder: str | None, *arguments: str) -> list[str]:
     """`folder` has rspamd.conf, or only local.d and override.d. Raises OSError."""
     program = find("rspamadm")
     if program is None:
         raise OSError("rspamadm is not installed here")
-    command = [program, "configdump", "--compact"]
+    command = [program, *arguments]
     if folder:
         folder = os.path.abspath(folder)
         names = os.listdir(folder)
@@ -33,11 +34,17 @@ def read_rspamd(folder: str | None) -> Rspamd:
             command += ["--config", os.path.join(folder, "rspamd.conf")]
         if "common.conf" in names:
             command.insert(1, f"--var=CONFDIR={folder}")
+    return command
+
+
+def read_rspamd(folder: str | None) -> Rspamd:
+    """Raises OSError."""
+    command = rspamadm(folder, "configdump", "--compact")
     _must_be_readable(folder or "/etc/rspamd")
     try:
         settings = json.loads(run(command))
         headers = _merged(settings.get("milter_headers"))
-        return Rspamd(_sockets(settings), _score_headers(headers), bool(headers.get("custom")))
+        return Rspamd(_sockets(settings), _score_headers(headers), bool(headers.get("custom")), _threshold(settings))
     except (ValueError, AttributeError, TypeError):
         raise OSError("rspamadm configdump gave no settings") from None
 
@@ -75,3 +82,10 @@ def _score_headers(module: dict[str, Any]) -> list[str]:
     used = _listed(module.get("use")) + (["x-spamd-result"] if module.get("extended_spam_headers") else [])
     routines = _merged(module.get("routines"))
     return [_merged(routines.get(name)).get("header", usual) for name, usual in _SCORE_ROUTINES.items() if name in used]
+
+
+def _threshold(settings: dict[str, Any]) -> float | None:
+    actions = _merged(settings.get("actions"))
+    value = actions.get("add header", actions.get("add_header"))
+    value = value.get("score") if isinstance(value, dict) else value
+    return float(value) if isinstance(value, int | float) else None

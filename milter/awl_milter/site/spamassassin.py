@@ -13,9 +13,13 @@ class Setting(NamedTuple):
     conditional: bool = False
 
 
+def default_folder() -> str:
+    return next(filter(os.path.isdir, _FOLDERS), _FOLDERS[0])
+
+
 def read_report_safe(folder: str | None) -> Setting:
     """The last line read wins. Raises OSError."""
-    folder = folder or next(filter(os.path.isdir, _FOLDERS), _FOLDERS[0])
+    folder = folder or default_folder()
     names = [name for ending in (".pre", ".cf") for name in sorted(os.listdir(folder)) if name.endswith(ending)]
     found = Setting("1", os.path.join(folder, "local.cf"))
     for name in names:

@@ -1,0 +1,150 @@
+import textwrap
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import chain
+from typing import TypeVar
+
+import click
+from click.core import ParameterSource
+
+from awl.stores.errors import StoreError
+from awl_milter.commands.common import PATH, config_option
+from awl_milter.errors import CommandError
+from awl_milter.settings.declared import Config
+from awl_milter.settings.ini import load_config
+from awl_milter.site.checks.own import check_own
+from awl_milter.site.checks.servers import check_servers
+from awl_milter.site.setup import applying, undoing
+from awl_milter.site.setup.changes import Plan
+from awl_milter.site.setup.journal import Journal, locked_journal
+from awl_milter.site.setup.places import Places, choose_places
+from awl_milter.site.setup.planning.whole import make_plan
+from awl_milter.site.steps import Scanner
+from awl_milter.text.strings import printable
+from awl_milter.text.terminal import emit
+
+F = TypeVar("F", bound=Callable[..., None])
+_SCANNERS = [scanner.value for scanner in Scanner if scanner is not Scanner.OTHER]
+
+
+def _folder_option(server: str, what: str) -> Callable[[F], F]:
+    return click.option(f"--{server}-config", server, metavar="DIR", type=PATH, help=f"{what}, if not its default.")
+
+
+@click.command()
+@config_option
+@click.option("--apply", is_flag=True, help="Make the changes, reload the running servers, and check.")
+@click.option("--undo", is_flag=True, help="Restore the files that --apply changed.")
+@_folder_option("postfix", "Postfix's configuration folder")
+@_folder_option("dovecot", "Dovecot's configuration folder")
+@_folder_option("rspamd", "rspamd's configuration folder")
+@_folder_option("spamassassin", "SpamAssassin's folder of site settings")
+@_folder_option("amavis", "amavis's conf.d folder")
+@click.option(
+    "--scanner",
+    metavar="NAME",
+    type=click.Choice(_SCANNERS),
+    help=f"What the scanner is, if its socket or command does not say: {', '.join(_SCANNERS)}.",
+)
+def setup(config: Config, apply: bool, undo: bool, scanner: str | None, **folders: str | None) -> None:
+    """Put the milter into this site's mail path.
+
+    It prints each change to Postfix, the scanner, Dovecot and the INI file as a diff with its reason,
+    and makes none without --apply. It exits with 1 if the changes could not be made or taken back.
+    Once a folder is named that is not the default, only the named ones are touched.
+    """
+    if apply and undo:
+        raise click.UsageError("give --apply or --undo, not both")
+    ini_named = click.get_current_context().get_parameter_source("config") is ParameterSource.COMMANDLINE
+    places = choose_places(folders, config.path, ini_named)
+    named = Scanner(scanner) if scanner else None
+    if undo:
+        done = _undo(places)
+    elif apply and places.postfix:
+        done = _apply(config, places, places.postfix, named)
+    else:
+        done = _preview(config, places, named) or not apply
+    if not done:
+        raise click.exceptions.Exit(1)
+
+
+def _preview(config: Config, places: Places, named: Scanner | None) -> bool:
+    journal = None
+    with suppress(PermissionError):
+        journal = Journal(places.postfix) if places.postfix else None
+    if journal and journal.interrupted:
+        _tell("An earlier setup was interrupted. --apply takes its changes back, and starts afresh.")
+    plan = make_plan(config, places, named, journal.paths if journal else set())
+    _show(plan)
+    if plan.changes:
+        _tell("Nothing was changed. Add --apply to make these changes.")
+    return plan.understood
+
+
+def _apply(config: Config, places: Places, folder: str, named: Scanner | None) -> bool:
+    with locked_journal(folder) as journal:
+        if journal.interrupted:
+            _tell("An earlier setup was interrupted. Its changes are taken back first.")
+            if not _show_undone(undoing.undo(journal, journal.runs[-1:])):
+                return False
+            config = load_config(config.path)
+        plan = make_plan(config, places, named, journal.paths)
+        _show(plan)
+        if not plan.understood:
+            return False
+        if plan.changes:
+            _lines(applying.apply(list(plan.changes.values()), journal))
+            _tell("The changes are made; setup --undo takes them back.")
+    _lines(["", "check says:"])
+    try:
+        config = load_config(config.path)
+        folders = (places.rspamd, places.spamassassin) if places.only_named else (None, None)
+        for finding in chain(check_own(config), check_servers(config, folder, *folders)):
+            _lines([f"{finding.level:<5} {finding.text}"])
+    except (CommandError, StoreError, OSError) as error:
+        _lines([f"FAIL  {error}"])
+    return True
+
+
+def _undo(places: Places) -> bool:
+    if places.postfix:
+        with locked_journal(places.postfix) as journal:
+            if journal.runs:
+                return _show_undone(undoing.undo(journal, journal.runs))
+    _tell("There is nothing to undo.")
+    return True
+
+
+def _show(plan: Plan) -> None:
+    if plan.layout:
+        _lines([f"Found {', '.join(plan.layout)}.", ""])
+    for change in plan.changes.values():
+        for reason in change.reasons:
+            _tell(reason, "# ")
+        _lines([*change.diff(), ""])
+    for text, lines in plan.advice:
+        _tell(text)
+        _lines([*(f"    {line}" for line in lines.splitlines()), ""])
+    if not plan.changes:
+        _tell("There is nothing to change." if plan.understood else "Nothing was changed.")
+
+
+def _show_undone(undone: undoing.Undone) -> bool:
+    _lines(f"{'removed' if change.before is None else 'restored'} {change.path}" for change in undone.restored)
+    _lines(f"left {change.path}: it was edited since, and has no line of ours" for change in undone.cleaned)
+    _lines(f"kept {change.path}: an edited file needs it" for change in undone.needed)
+    for change in undone.edited:
+        _lines([f"kept {change.path}: it was edited since. This would take our part back:", *change.diff(True)])
+    _lines(undone.outcomes)
+    if undone.edited:
+        _tell("Take our lines out of the edited files, and run setup --undo again.")
+    return not (undone.edited or undone.refused)
+
+
+def _tell(text: str, prefix: str = "") -> None:
+    _lines(prefix + line for line in textwrap.wrap(text, 78, break_long_words=False, break_on_hyphens=False))
+
+
+def _lines(lines: Iterable[str]) -> None:
+    """A closed pipe must not stop the changes half way."""
+    emit("".join("\t".join(map(printable, line.split("\t"))) + "\n" for line in lines), go_on=True)

@@ -1,0 +1,206 @@
+"""Has each server test its new settings with its own tools, and reload them if it runs.
+
+Both raise OSError if the server refuses. The reloads are those that the systemd units use, so they work with
+and without systemd. A copy of a server's folder names the original's pid file and ports; so a process is
+reloaded only if it is known to have been started from the folder in question.
+"""
+
+import os
+import time
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from glob import escape, glob
+
+from awl_milter.errors import ConfigError
+from awl_milter.settings.ini import SYSTEM_FILE, load_config
+from awl_milter.settings.sockets import Endpoint
+from awl_milter.site.programs import attempt, find, run
+from awl_milter.site.rspamd import read_rspamd, rspamadm
+from awl_milter.site.setup import files, processes
+from awl_milter.site.setup.changes import Change
+from awl_milter.site.setup.places import default_folder, is_default, same
+
+_RELOADED, _STOPPED = "reloaded", "not running, so not reloaded"
+_UNSEEN = "not reloaded, since its process was not found; if it runs on these settings, restart it"
+_PATIENCE = 120
+
+
+class Server(ABC):
+    name: str
+
+    def __init__(self, folder: str, scripts: list[str]) -> None:
+        self.folder, self.scripts = folder, scripts
+
+    @abstractmethod
+    def test(self) -> None: ...
+
+    @abstractmethod
+    def reload(self) -> str:
+        """Says what became of it."""
+
+    def _insist(self, program: str, *arguments: str) -> None:
+        """A server that has been removed has no opinion."""
+        if (path := find(program)) and (done := attempt([path, *arguments], patience=_PATIENCE)).returncode:
+            lines = [line.strip() for line in (done.stdout + done.stderr).splitlines() if line.strip()]
+            raise OSError(f"{self.name} refuses: {'; '.join(lines[-4:]).rstrip('.') or 'its log says why'}")
+
+
+class _Milter(Server):
+    name = "awl-milter"
+
+    def test(self) -> None:
+        try:
+            if os.path.exists(self.folder):
+                load_config(self.folder)
+        except ConfigError as error:
+            raise OSError(f"{self.name} refuses: {error}") from None
+
+    def reload(self) -> str:
+        if not os.path.exists(self.folder):
+            return _STOPPED
+        milter = load_config(self.folder).milter
+        pids = [pid for pid in map(processes.listener, (milter.socket, milter.guard_socket)) if pid and self._is(pid)]
+        for pid in pids:
+            processes.hang_up(pid)
+        return _RELOADED if pids else _UNSEEN if _answers(milter.socket) else _STOPPED
+
+    def _is(self, pid: int) -> bool:
+        if not {"serve", "guard"}.intersection(processes.arguments(pid)):
+            return False
+        ini = processes.option(pid, "--config") or processes.variable(pid, "AWL_MILTER_CONFIG") or SYSTEM_FILE
+        return same(ini, self.folder)
+
+
+class _Rspamd(Server):
+    name = "rspamd"
+
+    def test(self) -> None:
+        if find("rspamadm"):
+            self._insist(*rspamadm(self.folder, "configtest"))
+
+    def reload(self) -> str:
+        sockets = read_rspamd(self.folder).sockets if find("rspamadm") else []
+        if (usual := default_folder(self.name)) and not same(usual, self.folder):
+            with suppress(OSError):
+                if set(sockets).intersection(read_rspamd(usual).sockets):
+                    return _UNSEEN
+        for pid in filter(None, map(processes.listener, sockets)):
+            if processes.arguments(pid)[0].startswith("rspamd: main"):
+                processes.renew_workers(pid)
+                return _RELOADED
+        return _UNSEEN if any(map(_answers, sockets)) else _STOPPED
+
+
+class _SpamAssassin(Server):
+    name = "spamassassin"
+
+    def test(self) -> None:
+        """spamd runs on despite a rule that --lint dislikes, so only a word about our line counts."""
+        if program := find("spamassassin"):
+            done = attempt([program, "--lint", "-L", "-x", f"--siteconfigpath={self.folder}"], patience=_PATIENCE)
+            if complaints := [line for line in done.stderr.splitlines() if "report_safe" in line]:
+                raise OSError(f"{self.name} refuses: {complaints[0]}")
+
+    def reload(self) -> str:
+        usual = default_folder(self.name)
+        pids = processes.running("spamd")
+        pids = [pid for pid in pids if same(processes.option(pid, "--siteconfigpath") or usual, self.folder)]
+        for pid in pids:
+            processes.renew_workers(pid)
+        return _RELOADED if pids else _UNSEEN
+
+
+class _Amavis(Server):
+    name = "amavis"
+    _PID_FILE = "/run/amavis/amavisd.pid"
+
+    @property
+    def _program(self) -> str:
+        return "amavisd" if find("amavisd") else "amavisd-new"
+
+    def test(self) -> None:
+        folders = () if is_default(self.name, self.folder) else ("/usr/share/amavis/conf.d", self.folder)
+        paths = [path for folder in folders for path in sorted(glob(f"{escape(folder)}/*"))]
+        paths = [path for path in paths if os.path.basename(path).replace("-", "_").replace("_", "").isalnum()]
+        self._insist(self._program, *(word for path in paths for word in ("-c", path)), "test-config")
+
+    def reload(self) -> str:
+        """Another instance is given its files one by one, and would not read a new one."""
+        pid = (files.read(self._PID_FILE) or "").strip() if is_default(self.name, self.folder) else ""
+        if not pid.isdecimal() or "amavis" not in processes.arguments(int(pid))[0]:
+            return _UNSEEN
+        self._insist(self._program, "reload")
+        return _RELOADED
+
+
+class _Dovecot(Server):
+    name = "dovecot"
+
+    @property
+    def _file(self) -> str:
+        return os.path.join(self.folder, "dovecot.conf")
+
+    def test(self) -> None:
+        self._insist("doveconf", "-c", self._file, "-n")
+        for script in self.scripts:
+            self._insist("sievec", "-c", self._file, script)
+
+    def reload(self) -> str:
+        if not (doveconf := find("doveconf")) or not runs_from(doveconf, self._file):
+            return _STOPPED
+        self._insist("doveadm", "-c", self._file, "reload")
+        time.sleep(1)  # doveadm only sends a signal, and Postfix is about to use the new socket
+        return _RELOADED
+
+
+def runs_from(doveconf: str, file: str) -> bool:
+    """Whether a Dovecot is running on this dovecot.conf."""
+    base = run([doveconf, "-c", file, "-h", "base_dir"]).strip()
+    pid = (files.read(os.path.join(base, "master.pid")) or "").strip()
+    alive = pid.isdecimal() and "dovecot" in processes.arguments(int(pid))[0]
+    return alive and same(os.path.join(base, "dovecot.conf"), file)
+
+
+class _Postfix(Server):
+    name = "postfix"
+
+    def test(self) -> None:
+        self._insist("postconf", "-c", self.folder, "-nx")
+        self._insist("postconf", "-c", self.folder, "-Mx")
+        if postfix_runs(self.folder):  # otherwise it would make the queue
+            self._insist("postfix", "-c", self.folder, "check")
+
+    def reload(self) -> str:
+        if not postfix_runs(self.folder):
+            return _STOPPED
+        self._insist("postfix", "-c", self.folder, "reload")
+        return _RELOADED
+
+
+def postfix_runs(folder: str) -> bool:
+    postconf, usual = find("postconf"), default_folder("postfix")
+    if not postconf or not usual:
+        return False
+    queue = run([postconf, "-c", folder, "-xh", "queue_directory"]).strip()
+    if not same(folder, usual):
+        with suppress(OSError):
+            if same(queue, run([postconf, "-c", usual, "-xh", "queue_directory"]).strip()):
+                return False
+    pid = (files.read(os.path.join(queue, "pid/master.pid")) or "").strip()
+    return pid.isdecimal() and os.path.basename(processes.arguments(int(pid))[0]) == "master"
+
+
+def _answers(endpoint: Endpoint) -> bool:
+    with suppress(OSError), endpoint.connect(2):
+        return True
+    return False
+
+
+def servers_of(changes: list[Change], compile_scripts: bool = True) -> list[Server]:
+    """In the order in which to reload them: Postfix last, when all that it will use is ready."""
+    scripts = [change.path for change in changes if change.products and compile_scripts]
+    return [
+        kind(folder, [script for script in scripts if script.startswith(folder)])
+        for kind in (_Milter, _Rspamd, _SpamAssassin, _Amavis, _Dovecot, _Postfix)
+        for folder in dict.fromkeys(change.folder for change in changes if change.server == kind.name)
+    ]
