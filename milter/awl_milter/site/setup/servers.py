@@ -150,6 +150,8 @@ class _Dovecot(Server):
             return _STOPPED
         self._insist("doveadm", "-c", self._file, "reload")
         time.sleep(1)  # doveadm only sends a signal, and Postfix is about to use the new socket
+        if not runs_from(doveconf, self._file):
+            raise OSError("dovecot stopped when it was reloaded; its log says why. Start it again")
         return _RELOADED
 
 
@@ -187,7 +189,9 @@ def postfix_runs(folder: str) -> bool:
             if same(queue, run([postconf, "-c", usual, "-xh", "queue_directory"]).strip()):
                 return False
     pid = (files.read(os.path.join(queue, "pid/master.pid")) or "").strip()
-    return pid.isdecimal() and os.path.basename(processes.arguments(int(pid))[0]) == "master"
+    if not pid.isdecimal() or os.path.basename(processes.arguments(int(pid))[0]) != "master":
+        return False
+    return same(processes.variable(int(pid), "MAIL_CONFIG") or folder, folder)  # only root can tell
 
 
 def _answers(endpoint: Endpoint) -> bool:

@@ -4,7 +4,7 @@ import os
 import pwd
 import re
 from contextlib import suppress
-from itertools import count
+from itertools import count, takewhile
 
 from awl.stores.location import locate
 from awl_milter.settings.declared import Config
@@ -67,21 +67,29 @@ def _spool(config: Config, own: OwnSettings) -> tuple[str, str] | None:
 
 def _joined(dovecot: Dovecot) -> dict[str, str]:
     """What keeps the site's own plugins, extensions, sockets and rules."""
-    sockets = dovecot.sieve("sieve_pipe_socket_dir")
+    changes = {}
+    if sockets := _socket_folder(dovecot):
+        changes = {"socket_dir = .": f"socket_dir = {sockets}", "unix_listener ": f"unix_listener {sockets}/"}
+    for_users = _PIPE in dovecot.sieve("sieve_extensions") or _PIPE in dovecot.words("sieve_extensions")
     if dovecot.version != "2.3":  # its lists add up
-        changes = {"= sieve-pipe": f"= {sockets}", "sieve-pipe/": f"{sockets}/"} if sockets else {}
-        return {**changes, f"{_PIPE} = yes": f"{_PIPE} = no"} if _PIPE in dovecot.words("sieve_extensions") else changes
+        return {**changes, f"{_PIPE} = yes": f"{_PIPE} = no"} if for_users else changes
     plugins = dict.fromkeys([*dovecot.sieve("sieve_plugins").split(), "sieve_imapsieve", "sieve_extprograms"])
-    extensions = dovecot.sieve("sieve_global_extensions").split()
-    if _PIPE not in " ".join([*extensions, dovecot.sieve("sieve_extensions")]):
-        extensions.append(f"+{_PIPE}")
-    number = next(number for number in count(1) if not dovecot.sieve(f"imapsieve_mailbox{number}_name"))
-    changes = {
+    extensions = dovecot.sieve("sieve_global_extensions")
+    taken = list(takewhile(lambda rule: dovecot.sieve(f"{rule}_name"), (f"imapsieve_mailbox{n}" for n in count(1))))
+    # Of two rules with the same pattern, Dovecot skips the second.
+    patterns = {dovecot.sieve(f"{rule}_name") for rule in taken}
+    return {
+        **changes,
         "sieve_imapsieve sieve_extprograms": " ".join(plugins),
-        f"+{_PIPE}": " ".join(extensions),
-        "imapsieve_mailbox1": f"imapsieve_mailbox{number}",
+        f"+{_PIPE}": extensions if for_users or _PIPE in extensions else f"{extensions} +{_PIPE}".strip(),
+        "imapsieve_mailbox1": f"imapsieve_mailbox{len(taken) + 1}",
+        "_name = *": "_name = " + next("*" * n for n in count(1) if "*" * n not in patterns),
     }
-    if sockets:
-        changes["socket_dir = ."] = f"socket_dir = {sockets}"
-        changes["unix_listener "] = f"unix_listener {sockets}/"
-    return changes
+
+
+def _socket_folder(dovecot: Dovecot) -> str | None:
+    """That of the site's own piped programs, if it has any. Only then is the folder sure to be there."""
+    folder = dovecot.sieve("sieve_pipe_socket_dir") or "sieve-pipe"
+    if any(section[-1].startswith(f"unix_listener {folder}/") for section in dovecot.sections):
+        return folder
+    return folder if os.path.isabs(folder) and os.path.isdir(folder) else None
