@@ -23,12 +23,18 @@ def apply(changes: list[Change], journal: Journal) -> list[str]:
     journal.save()
     told, outcomes = [], []
     try:
-        _write(run)
-        for server in servers:
-            server.test()
-        for server in servers:
-            told.append(server)
-            outcomes.append(f"{server.name}: {server.reload()}")
+        for folder in run.folders:
+            os.mkdir(folder)
+            os.chmod(folder, 0o755)
+        # Postfix's processes read its files as they start, so those change only once the others are ready.
+        for is_postfix in (False, True):
+            group = [server for server in servers if (server.name == "postfix") == is_postfix]
+            _write([change for change in changes if (change.server == "postfix") == is_postfix])
+            for server in group:
+                server.test()
+            for server in group:
+                told.append(server)
+                outcomes.append(f"{server.name}: {server.reload()}")
     except BaseException as error:
         take_back([run])
         for server in reversed(told):
@@ -43,11 +49,8 @@ def apply(changes: list[Change], journal: Journal) -> list[str]:
     return outcomes
 
 
-def _write(run: Run) -> None:
-    for folder in run.folders:
-        os.mkdir(folder)
-        os.chmod(folder, 0o755)
-    for change in run.changes:
+def _write(changes: list[Change]) -> None:
+    for change in changes:
         if files.read(change.path) != change.before:
             raise OSError(f"{change.path} has just been edited")
         files.write(change.path, change.after, change.mode)
