@@ -30,7 +30,8 @@ class Change:
         old, new = (self.after, self.before) if backward else (self.before, self.after)
         source, target = ("/dev/null" if text is None else self.path for text in (old, new))
         old_lines, new_lines = ((text or "").splitlines() for text in (old, new))
-        return difflib.unified_diff(old_lines, new_lines, source, target, n=2, lineterm="")
+        context = 0 if self.path == self.folder else 2  # the INI file's other lines may hold a password
+        return difflib.unified_diff(old_lines, new_lines, source, target, n=context, lineterm="")
 
 
 class Advice(NamedTuple):
