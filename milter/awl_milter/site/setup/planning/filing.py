@@ -29,7 +29,9 @@ def plan_filing(plan: Plan, dovecot: Dovecot, postfix: Postfix, postfix_folder: 
     elif plan_delivery(plan, dovecot, postfix, postfix_folder):
         junk = dovecot.junk
         name = junk.prefix + junk.name
-        script = folder.add_script("junk.sieve", {'"Junk"': f'"{name}"'}, "It follows our verdict, else the scanner's.")
+        script = folder.add_script(
+            "junk.sieve", {'"Junk"': f'"{name}"'}, "It files by our verdict, else the scanner's."
+        )
         reason = f"Spam goes to {name}, after your own global scripts and ahead of users' scripts."
         folder.add_settings(_NAME, _settings(dovecot, folder), reason, script)
 

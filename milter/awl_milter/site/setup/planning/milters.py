@@ -22,8 +22,8 @@ from awl_milter.site.steps import Role
 _GUARD = "guard comes first where mail enters: it deletes the score headers that senders write themselves."
 _SERVE = "serve comes after the scanner, whose score it adjusts. Mail passes while guard or serve is down."
 _RSPAMD = (
-    "rspamd is installed, but Postfix does not ask it. From now on it scores mail and, as it comes, refuses what "
-    "scores 15 or more. Mail passes while it is down."
+    "rspamd is installed, but Postfix does not ask it. From now on it scores mail and, by its stock settings, "
+    "refuses what scores 15 or more. Mail passes while it is down."
 )
 _KEPT = "Mail that does not pass the scanner here keeps the milters that it had: guard would delete its verdict."
 _SHARED = re.compile(r"\$[({]?smtpd_milters\b[)}]?")
