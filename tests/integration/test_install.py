@@ -9,12 +9,15 @@ import pytest
 
 from tests.support.mail import fields
 from tests.support.process import ROOT, Process, call, need
+from tests.support.setup import Trial
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_serve_and_replay_work(site, source):
     copy, venv = site.folder / "source", site.folder / "venv"
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist"))
+    shutil.copytree(
+        ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
+    )
     if source == "wheel":
         call(sys.executable, "-m", "build", copy)  # the wheel is built from the source archive
         (requirement,) = (copy / "dist").glob("*.whl")
@@ -35,5 +38,12 @@ def test_serve_and_replay_work(site, source):
         milter.wait_for_log("is listening")
         assert site.send(fields())["count"] == "3"
     assert list(venv.glob("lib/*/site-packages/awl/stores/redis/redis.lua"))
+    (shipped,) = venv.glob("lib/*/site-packages/awl_milter/conf")
+    for folder in ("amavis", "dovecot", "postfix", "rspamd", "sendmail", "spamassassin"):
+        call("diff", "-r", ROOT / "conf" / folder, shipped / folder)
+    with Trial(site.folder) as trial:
+        trial.postfix.merge_main("smtpd_milters = inet:localhost:11332")
+        said = call(program, "setup", "--config", trial.ini, *trial.options, **outside)
+    assert "+origin = trusted" in said and "default_action=accept" in said
     done = subprocess.run([venv / "bin/sa-awl", "redis://127.0.0.1:1"], capture_output=True, text=True, **outside)
     assert done.returncode == 2 and "pip install '.[redis]'" in done.stderr
