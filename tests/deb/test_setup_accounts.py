@@ -1,9 +1,9 @@
 """On stock Debian, setup moves delivery to Dovecot. No kind of account may lose mail by that."""
 
 import pytest
-from tests.support.mail_host import MailHost
 
 from tests.support.debian import Debian
+from tests.support.mail_host import MailHost
 from tests.support.process import wait_for
 from tests.support.setup import snapshot
 
@@ -41,6 +41,10 @@ def test_every_account_still_gets_its_mail(suite, package, folder, stack):
     for recipient, owner in {"postmaster": "root", "robot": "robot", "homeless": "homeless"}.items():
         assert lands(recipient, f"/var/mail/{owner}")
     assert "Junk" in host.call("doveadm", "mailbox", "list", "-s", "-u", "bo")
+
+    debian.call("useradd", "-M", "roofless")
+    assert "roofless has no home" in host.call("sh", "-c", "awl-milter check || true")
+    assert "has no home" not in host.call("awl-milter", "setup", "--apply") and lands("roofless", "/var/mail/roofless")
 
     host.call("awl-milter", "setup", "--undo")
     assert snapshot(*places) == stock

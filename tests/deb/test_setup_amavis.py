@@ -1,8 +1,7 @@
 """setup finds and reloads Debian's own amavis, with no folder named."""
 
-from tests.support.mail_host import MailHost
-
 from tests.support.debian import Debian
+from tests.support.mail_host import MailHost
 from tests.support.process import wait_for
 
 FILTER = "amavisfeed/unix = amavisfeed unix - - y - 2 smtp"

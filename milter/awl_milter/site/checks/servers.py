@@ -7,7 +7,7 @@ from awl_milter.settings.declared import Config
 from awl_milter.site.checks.own import check_guard
 from awl_milter.site.checks.routes import check_route
 from awl_milter.site.checks.scanners import Scanners
-from awl_milter.site.checks.services import check_services
+from awl_milter.site.checks.services import check_homes, check_services
 from awl_milter.site.findings import Finding, by_service, fail, note
 from awl_milter.site.layout import Layout
 from awl_milter.site.postfix import Postfix
@@ -30,7 +30,7 @@ def check_servers(
     scanners = Scanners(config, postfix.is_default, rspamd_folder, spamassassin_folder)
     layout = Layout(postfix, config, scanners.rspamd_sockets)
     routes = (finding for route in layout.routes for finding in check_route(route, layout, config))
-    yield from by_service(chain(routes, check_services(layout, config)))
+    yield from by_service(chain(routes, check_services(layout, config), check_homes(postfix)))
     yield from dict.fromkeys(finding for route in layout.routes for finding in scanners.check(route))
     if any(route.having(Role.GUARD) for route in layout.routes):
         yield check_guard(config)

@@ -116,3 +116,11 @@ def _can_connect(user_name: str, path: str, queue: str) -> bool:
             return False
         needed, path = 0o1, os.path.dirname(path)
     return True
+
+
+def check_homes(postfix: Postfix) -> Iterator[Finding]:
+    """Setup's table also hands Dovecot the accounts that are made later."""
+    if "awl-milter.mailboxes" in postfix.setting("mailbox_transport_maps"):
+        names = [user.pw_name for user in pwd.getpwall() if not os.path.isdir(user.pw_dir)]
+        for name in postfix.look_up(names, postfix.items("mailbox_transport_maps")):
+            yield fail(f"{name} has no home, so Dovecot defers their mail; make it, or run awl-milter setup --apply")

@@ -20,6 +20,7 @@ _WAYS = ("mailbox_command", "mailbox_command_maps", "mailbox_transport", _SETTIN
 def plan_delivery(plan: Plan, dovecot: Dovecot, postfix: Postfix, postfix_folder: str) -> bool:
     """Whether arriving mail will pass through Dovecot."""
     ways = " ".join(postfix.setting(name) for name in (*_WAYS, "virtual_transport", "local_transport"))
+    main, table = (os.path.join(postfix_folder, name) for name in ("main.cf", _TABLE))
     if re.search(f"dovecot|lmtp:|{_TABLE}", ways):
         return True
     folder, queue = DovecotFiles(plan, dovecot), postfix.setting("queue_directory")
@@ -37,15 +38,33 @@ def plan_delivery(plan: Plan, dovecot: Dovecot, postfix: Postfix, postfix_folder
         return False
     reason = "Dovecot takes mail from Postfix over LMTP, and writes it to the same inbox."
     needed = folder.add_settings(_NAME, listener, reason)
-    main, table = (os.path.join(postfix_folder, name) for name in ("main.cf", _TABLE))
-    homeless = [user.pw_name for user in pwd.getpwall() if user.pw_uid >= 1000 and not os.path.isdir(user.pw_dir)]
-    text = snippet(f"postfix/{_TABLE}", {"(root)": f"({'|'.join(map(re.escape, ['root', *homeless]))})"})
+    text = _sparing_homeless(snippet(f"postfix/{_TABLE}", {}))
     plan.put("postfix", postfix_folder, table, text, "Root, system accounts and those without a home stay as they are.")
     value = get_setting(snippet("postfix/dovecot.main.cf", {"/etc/postfix": postfix_folder}), _SETTING)
     reason = "Postfix writes mailboxes itself, so no Sieve script can file spam. Users' mail now goes through Dovecot."
     plan.put("postfix", postfix_folder, main, set_setting(plan.text(main) or "", _SETTING, [value]), reason)
     plan.tie(main, table, needed)
     return True
+
+
+def plan_exceptions(plan: Plan, postfix_folder: str) -> None:
+    """For the accounts made since delivery was handed over."""
+    if text := plan.text(table := os.path.join(postfix_folder, _TABLE)):
+        plan.put(
+            "postfix", postfix_folder, table, _sparing_homeless(text), "Dovecot defers mail for those without a home."
+        )
+
+
+def _sparing_homeless(table: str) -> str:
+    """With each account that has no home among the exceptions in its first line."""
+    homeless = [
+        re.escape(user.pw_name) for user in pwd.getpwall() if user.pw_uid >= 1000 and not os.path.isdir(user.pw_dir)
+    ]
+
+    def extended(names: re.Match[str]) -> str:
+        return "|".join(dict.fromkeys([*names[0].split("|"), *homeless]))
+
+    return re.sub(r"(?m)(?<=^if !/\^\()[^)]*", extended, table, count=1)
 
 
 def _obstacle(dovecot: Dovecot, postfix: Postfix, postfix_folder: str) -> str | None:

@@ -7,7 +7,7 @@ from awl_milter.site.dovecot import Dovecot
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.setup import files
 from awl_milter.site.setup.changes import Plan
-from awl_milter.site.setup.planning.delivery import plan_delivery
+from awl_milter.site.setup.planning.delivery import plan_delivery, plan_exceptions
 from awl_milter.site.setup.planning.dovecot_files import USUAL_SCRIPTS, DovecotFiles
 from awl_milter.site.setup.planning.own import OwnSettings
 from awl_milter.site.setup.snippets import bare, snippet
@@ -16,6 +16,7 @@ _NAME = "96-awl-milter-junk.conf"
 
 
 def plan_filing(plan: Plan, dovecot: Dovecot, postfix: Postfix, postfix_folder: str, own: OwnSettings) -> None:
+    plan_exceptions(plan, postfix_folder)
     folder = DovecotFiles(plan, dovecot)
     scripts = {path: bare((files.read(path) or "") + "\n").lower() for path in dovecot.delivery_scripts}
     if folder.has(_NAME) or any("x-awl-" in text for text in scripts.values()):
