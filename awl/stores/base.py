@@ -75,8 +75,8 @@ class Store(ABC):
         """Remove the items, but not one that has learned since it was read. Returns those removed."""
 
     @abstractmethod
-    def probe(self) -> None:
-        """Fail, or wait, as a write would, but change nothing."""
+    def probe(self, records: bool = False) -> None:
+        """Fail, or wait, as a message would, but leave no entry or record. With `records`, as one that stores those."""
 
     @abstractmethod
     def compact(self) -> None:

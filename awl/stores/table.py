@@ -168,8 +168,8 @@ class TableStore(Store):
         with self._transaction(True) as table:
             return [item for item in items if table.remove(item, if_unchanged)]
 
-    def probe(self) -> None:
-        with self._transaction(True) as table:
+    def probe(self, records: bool = False) -> None:
+        with self._transaction(True, records=records) as table:
             table.get(EntrySlot("", "probe", NO_NETWORK))
 
     def _held(self, slot: EntrySlot) -> EntrySlot:

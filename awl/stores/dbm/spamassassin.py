@@ -196,9 +196,9 @@ class SpamAssassinStore(TableStore):
         self._prepare_to_add()
         return super().merge(items, overwrite=overwrite)
 
-    def probe(self) -> None:
+    def probe(self, records: bool = False) -> None:
         self._refuse_if_old_format()
-        super().probe()
+        super().probe(records)
 
     def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
         companion = self._open_companion(False)

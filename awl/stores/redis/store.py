@@ -348,7 +348,7 @@ class RedisStore(Store):
         results = self._call_all([command(item) for item in items])
         return [item for item, gone in zip(items, results, strict=True) if gone]
 
-    def probe(self) -> None:
+    def probe(self, records: bool = False) -> None:
         if self._is_cluster:
             with self._explained():
                 self._client.ping(target_nodes=RedisCluster.PRIMARIES)

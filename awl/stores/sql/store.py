@@ -170,8 +170,8 @@ class SqlStore(TableStore):
                     break
                 rest = [user == username, name > bound]
 
-    def probe(self) -> None:
-        with self._transaction(write=True) as table:
+    def probe(self, records: bool = False) -> None:
+        with self._transaction(write=True, records=records) as table:
             table.connection.execute(self._entries.probe)
 
     def compact(self) -> None:
