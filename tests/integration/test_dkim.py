@@ -126,3 +126,24 @@ def test_with_verify_off_there_is_no_query_and_only_our_own_results_count(site, 
     reported = b"Authentication-Results: mx.example.test; dkim=pass header.d=example.com\r\n"
     assert send(site, reported + signed(key))["signer"] == "example.com"
     assert dns.queries == []
+
+
+@pytest.mark.parametrize(
+    ("limits", "identity", "counts"),
+    [
+        ("t=y", None, False),
+        ("t = s : y", None, False),
+        ("t=s", b"ann@example.com", True),
+        ("t=s", b"ann@sub.example.com", False),
+        ("t=unknown; n=t=y", b"ann@sub.example.com", True),
+        ("h=sha1", None, False),
+        ("h=sha1:sha256", None, True),
+        ("s=other", None, False),
+        ("s=other:email", None, True),
+        ("t=y; t=s", None, False),
+    ],
+)
+def test_a_keys_own_limits_hold(site, dns, key, limits, identity, counts):
+    dns.records[KEY_NAME] = f"{key[1]}; {limits};"
+    (row,) = site.replay("-", input=signed(key, identity=identity))
+    assert ("signer" in row) == counts

@@ -1,4 +1,4 @@
-"""Fetches DKIM keys, through a cache that honours TTLs."""
+"""Fetches DKIM keys, through a cache that honours TTLs, and reads their limits."""
 
 import dns.exception
 import dns.name
@@ -34,3 +34,22 @@ class Keys:
             return None
         records = [b"".join(record.strings) for record in answer]
         return next((record for record in records if b"p=" in record and len(record) <= _LONGEST_RECORD), None)
+
+
+def key_for(record: bytes, hash_name: str, for_subdomain: bool) -> bytes | None:
+    """The record without its limits, or None if they rule the signature out (RFC 6376, 3.6.1).
+
+    dkimpy ignores `t=` and `h=`, and takes a list in `s=` for an unknown service.
+    """
+    pairs = [tag.partition(b"=")[::2] for tag in b"".join(record.split()).split(b";") if tag]
+    tags, used = dict(pairs), hash_name.encode("ascii", "replace").lower()
+
+    def listed(name: bytes, default: bytes) -> list[bytes]:
+        return tags.get(name, default).lower().split(b":")
+
+    flags = listed(b"t", b"")
+    if len(tags) < len(pairs) or b"y" in flags or (b"s" in flags and for_subdomain):
+        return None
+    if used not in listed(b"h", used) or not {b"*", b"email"}.intersection(listed(b"s", b"*")):
+        return None
+    return b";".join(b"=".join(pair) for pair in pairs if pair[0] not in (b"t", b"h", b"s"))

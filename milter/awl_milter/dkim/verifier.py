@@ -13,7 +13,7 @@ from awl.key import fold_address
 from awl.message import Headers
 from awl.reading.sender import parse_sender
 from awl.reading.signer import as_domain, is_aligned
-from awl_milter.dkim.keys import Keys
+from awl_milter.dkim.keys import Keys, key_for
 from awl_milter.settings.declared import DkimOptions
 
 _MOST_SIGNATURES = 3
@@ -24,6 +24,9 @@ class _Signature(NamedTuple):
     place: int
     domain: str
     key_name: str
+    hash: str
+    for_subdomain: bool
+    """Its `i=` names another domain than its `d=`."""
 
 
 class _Worker:
@@ -69,6 +72,7 @@ class Verifier:
         signatures = sorted(_signatures(headers), key=lambda s: (not is_aligned(s.domain, address), s.domain))
         for signature in signatures[:_MOST_SIGNATURES]:
             key = self._keys.fetch(signature.key_name, deadline - time.monotonic())
+            key = key and key_for(key, signature.hash, signature.for_subdomain)
             if key and self._verifies((message, signature.place, signature.key_name, key), deadline):
                 return [signature.domain]
         return []
@@ -102,4 +106,6 @@ def _signatures(headers: Headers) -> Iterator[_Signature]:
         domain, selector = as_domain(tags.get("d", "")), as_domain(tags.get("s", ""))
         covers = "from" in tags.get("h", "").lower().split(":") and "l" not in tags
         if domain and selector and covers and tags.get("a") != "rsa-sha1":
-            yield _Signature(place, domain, f"{selector}._domainkey.{domain}")
+            for_subdomain = "i" in tags and as_domain(tags["i"].rpartition("@")[2]) != domain
+            algorithm = tags.get("a", "").rpartition("-")[2]
+            yield _Signature(place, domain, f"{selector}._domainkey.{domain}", algorithm, for_subdomain)
