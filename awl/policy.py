@@ -87,5 +87,10 @@ class Policy:
         return tuple(name.lower() for name in self.origin_headers)
 
     @property
+    def writes_records(self) -> bool:
+        """Whether a message does, and not only a report."""
+        return self.model == "reputation" or self.count_once
+
+    @property
     def uses_signers(self) -> bool:
         return self.distinguish_signed or self.model == "reputation"

@@ -89,6 +89,10 @@ class Store(ABC):
         """A store that can be large counts in a faster way."""
         return Size(sum(1 for _ in self.entries(dated=False)), sum(1 for _ in self.records()))
 
+    def tidy(self) -> None:
+        """Clear what killed processes have left. It is cheap, and the milter calls it every few seconds."""
+        return
+
     def sample(self, size: int) -> list[EntrySlot]:
         """A few of the entries' slots, from a store that another program may have filled."""
         return []

@@ -92,6 +92,12 @@ class LmdbFile:
                 finally:
                     self._current = None
 
+    def clear_dead_readers(self) -> None:
+        """While one is listed, no page that it could see is used again, and the file grows with every write."""
+        with self._lock:
+            if self._env is not None:
+                self._env.reader_check()
+
     def compact(self) -> None:
         """Writers wait until it is done."""
         with self.transaction(write=True) as old, scratch_beside(self.path) as scratch:
@@ -110,6 +116,8 @@ class LmdbFile:
         while True:
             if self._env is None:
                 self._open()
+            if write:
+                self.clear_dead_readers()
             info = self._env.info()
             used = (info["last_pgno"] + 1) * self._page_size
             if used + (self._headroom if write else 0) > info["map_size"]:

@@ -187,6 +187,9 @@ class LmdbStore(TableStore):
                 return count
             start = keys[-1] + b"\0"
 
+    def tidy(self) -> None:
+        self._file.clear_dead_readers()
+
     def compact(self) -> None:
         self._file.compact()
 

@@ -243,6 +243,10 @@ class SpamAssassinStore(TableStore):
                             dates.raw.delete(key)
             companion.compact()
 
+    def tidy(self) -> None:
+        if self._companion is not None:
+            self._companion.tidy()
+
     def close(self) -> None:
         self._lock.close()
         if self._companion is not None:

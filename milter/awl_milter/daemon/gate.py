@@ -22,7 +22,7 @@ from awl_milter.daemon.metrics import Metrics
 
 T = TypeVar("T")
 _LARGEST_GROUP = 100
-_PROBE_EVERY = 0.5
+_PROBE_EVERY, _TIDY_EVERY = 0.5, 5.0
 
 
 class _Job:
@@ -38,8 +38,9 @@ class _Job:
 
 
 class Gate:
-    def __init__(self, options: StoreOptions, log: Log, metrics: Metrics) -> None:
-        """Raises StoreSettingError for bad settings, but not for a store that is down."""
+    def __init__(self, options: StoreOptions, records: bool, log: Log, metrics: Metrics) -> None:
+        """Raises StoreSettingError for bad settings, but not for a store that is down. Messages may write `records`."""
+        self._records = records
         self._location = check_options(options)
         self._options, self._log, self._metrics = options, log, metrics
         self._store: Store | None = None
@@ -150,14 +151,19 @@ class Gate:
                 store.close()
 
     def _watch(self) -> None:
-        while self._suspect.wait() and not self._closed:
-            self._suspect.clear()
-            self._probe()
-            time.sleep(_PROBE_EVERY)
+        while not self._closed:
+            if not self._suspect.wait(_TIDY_EVERY):
+                if store := self._store:
+                    with suppress(Exception):  # the next message finds what is wrong; this thread must live
+                        store.tidy()
+            elif not self._closed:
+                self._suspect.clear()
+                self._probe()
+                time.sleep(_PROBE_EVERY)
 
     def _probe(self) -> None:
         try:
-            self._submit(lambda store: store.probe())
+            self._submit(lambda store: store.probe(self._records))
         except Exception as error:
             if not self._closed:
                 self._warn(self._go_down(str(error) if isinstance(error, StoreError) else repr(error)))

@@ -69,7 +69,12 @@ class ScoringService(Service):
 
     def _set_up(self, config: Config) -> _Setup:
         verifier = make_verifier(config)
-        return _Setup(config, Scorer(config.policy), verifier, Gate(config.store, self.log, self.metrics))
+        return _Setup(
+            config,
+            Scorer(config.policy),
+            verifier,
+            Gate(config.store, config.policy.writes_records, self.log, self.metrics),
+        )
 
     def session(self, context: Any) -> Session:
         return ScoringSession(self, context)
@@ -197,7 +202,7 @@ class ScoringSession(Session):
             return self._decide(facts, setup)
         if self.macro(CHECK_MACRO):
             try:
-                setup.gate.run(lambda store: store.probe())
+                setup.gate.run(lambda store: store.probe(setup.config.policy.writes_records))
             except StoreError:
                 return Verdict(None, Skip.STORE_ERROR)
             self.service.counts.write(setup.config.store.timeout)

@@ -5,11 +5,13 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import lmdb
 import pytest
 
 from awl_milter.daemon.client import MilterClient
@@ -263,3 +265,32 @@ def test_only_the_milters_own_sockets_are_found():
         peer.connect(ours.getsockname())
         with ours.accept()[0] as accepted:
             assert set(sockets_on(ours.getsockname()[1])) == {ours.fileno(), accepted.fileno()}
+
+
+HOLD_A_READER = """
+import lmdb, sys, time
+reading = lmdb.open(sys.argv[1], subdir=False, readonly=True).begin()
+print(flush=True)
+time.sleep(100)
+"""
+
+
+@pytest.mark.parametrize(("kind", "name"), [("lmdb", "list"), ("berkeley", "list.awl-milter")])
+def test_a_killed_reader_is_cleared_and_the_file_does_not_grow(site, kind, name):
+    def kill_a_reader():
+        with subprocess.Popen([sys.executable, "-c", HOLD_A_READER, path], stdout=subprocess.PIPE) as reader:
+            reader.stdout.readline()
+            assert f" {reader.pid} " in file.readers()
+            reader.kill()
+        return f" {reader.pid} "
+
+    site.configure(store={"format": kind}).start()
+    site.send(fields())
+    path = site.folder / name
+    file = site.enter_context(lmdb.open(str(path), subdir=False, readonly=True))
+    kill_a_reader()
+    for _ in range(200):
+        site.send(fields())
+    assert path.stat().st_size < 200_000
+    pid = kill_a_reader()
+    wait_for(lambda: pid not in file.readers(), file.readers, 10)

@@ -68,13 +68,17 @@ def _store(config: Config) -> Iterator[Finding]:
     location = locate(config.store)
     try:
         with closing(open_store(config.store)) as store:
-            store.probe()
+            store.probe(config.policy.writes_records)
             yield ok(f"store: {store.name} answers, and this user can write to it")
             yield from map(note, store.warnings)
             if config.policy.distinguish_signed and not store.holds_signers:
                 yield note("the table has no signedby column in its key, so signed mail counts as unsigned")
-            if store.can_walk:
-                yield from check_traffic(store, config.policy.username)
+            try:
+                store.probe(records=True)
+            except StoreError as error:
+                yield note(f"store: mail is judged, but reports and the counts for stats cannot be kept: {error}")
+            else:
+                yield from check_traffic(store, config.policy.username) if store.can_walk else ()
     except MissingStoreError as error:
         folder = os.path.abspath(location.database)
         while not os.path.exists(folder):
