@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import databases
+from tests.support.process import wait_for
 from tests.support.site import Site
 
 settings.register_profile(
@@ -92,6 +93,21 @@ def cluster(session_folder):
         yield server
 
 
+@pytest.fixture(scope="session")
+def redis_ways(session_folder):
+    with databases.RedisWays(session_folder / "ways") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def sentinel(session_folder):
+    """It has been through a failover."""
+    with databases.RedisSentinel(session_folder / "sentinel") as server:
+        server.watcher.sentinel_failover("main")
+        wait_for(lambda: server.port == server.nodes[1], "the failover")
+        yield server
+
+
 @pytest.fixture
 def new_store(request, folder):
     """Gives the [store] settings of an empty store of some kind."""
@@ -99,6 +115,8 @@ def new_store(request, folder):
     def settings_for(kind):
         if kind in ("lmdb", "berkeley"):
             return {"url": str(folder / f"list-{kind}"), "format": kind}
+        if kind.startswith("redis-"):
+            return {"url": request.getfixturevalue("redis_ways").empty_store(kind.removeprefix("redis-"))}
         if kind == "sqlite":
             return {"url": f"sqlite:///{folder}/list.sqlite"}
         return {"url": request.getfixturevalue(kind).empty_store()}

@@ -21,6 +21,8 @@ def check_options(options: StoreOptions) -> Location:
         importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)
+        if location.kind == "redis":
+            importlib.import_module("awl.stores.redis.connecting").connector(location, options)
     elif location.kind == "file" and options.format == "berkeley":
         import_driver("berkeleydb.db", "berkeley")
     elif location.kind == "custom":

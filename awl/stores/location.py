@@ -10,12 +10,13 @@ from awl.stores.errors import StoreSettingError
 _KINDS = {
     **dict.fromkeys(("postgresql", "postgres", "postgresql+psycopg", "pg"), "postgresql"),
     **dict.fromkeys(("mysql", "mariadb", "mysql+pymysql"), "mysql"),
-    **dict.fromkeys(("redis", "rediss", "redis+cluster", "rediss+cluster"), "redis"),
+    **dict.fromkeys((f"{base}{way}" for base in ("redis", "rediss") for way in ("", "+cluster", "+sentinel")), "redis"),
+    **dict.fromkeys(("redis+unix", "unix"), "redis"),
     "sqlite": "sqlite",
 }
 _URL = re.compile(r"([a-z][a-z0-9+]*)://(.*)", re.IGNORECASE | re.DOTALL)
 _NOT_A_PATH = re.compile(rf"\0|://|password=|\A(?:{'|'.join(map(re.escape, _KINDS))}):", re.IGNORECASE)
-_QUERY = re.compile(r"\?(?:user|password|host|dbname|unix_socket|ssl\w*)=")
+_QUERY = re.compile(r"\?(?:user|password|host|dbname|unix_socket|sentinel_\w+|ssl\w*)=")
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]*))(?::(\d{1,5}))?", re.ASCII)
 _TABLE = re.compile(r"(?:[A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,44}", re.ASCII)
 _DBI_NAMES = {
@@ -72,7 +73,11 @@ class Location:
     def explain(self, error: object) -> str:
         """A driver's message on one line, with the store's name and without its password."""
         cause = " ".join(str(error).split())
-        return f"{self}: {cause.replace(self.password, '***') if self.password else cause}"
+        for secret in filter(
+            None, (self.password, *(value for name, value in self.query if name.endswith("password")))
+        ):
+            cause = cause.replace(secret, "***")
+        return f"{self}: {cause}"
 
 
 def locate(options: StoreOptions) -> Location:
@@ -99,7 +104,7 @@ def _kind(scheme: str) -> str:
     if scheme not in _KINDS:
         raise StoreSettingError(
             f"{scheme!r} is not a kind of store; use a path, sqlite://, postgresql://, mysql://, "
-            "redis:// or redis+cluster://"
+            "redis://, redis+unix://, redis+sentinel:// or redis+cluster://"
         )
     return _KINDS[scheme]
 
@@ -123,12 +128,10 @@ def _from_url(scheme: str, rest: str) -> Location:
     fields = dict(parse_qsl(query))
     user, password = fields.pop("user", unquote(user)), fields.pop("password", unquote(password))
     hosts = tuple(_host(part) for part in authority.split(",") if part)
-    if kind == "redis" and not (database or "0").isdecimal():
-        raise StoreSettingError("a Redis database must be a number, as in redis://HOST/0")
     if "=" in authority + database:
         raise StoreSettingError("a URL's options go after ?, and are joined by &")
-    if len(hosts) > 1 and not scheme.endswith("+cluster"):
-        raise StoreSettingError("only a redis+cluster:// URL takes several hosts")
+    if len(hosts) > 1 and not scheme.endswith(("+cluster", "+sentinel")):
+        raise StoreSettingError("only a redis+cluster:// or redis+sentinel:// URL takes several hosts")
     return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()))
 
 

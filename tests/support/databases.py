@@ -3,6 +3,7 @@
 import glob
 import itertools
 import os
+import re
 import shutil
 import signal
 from contextlib import suppress
@@ -12,7 +13,7 @@ import psycopg
 import pymysql
 import redis
 
-from tests.support.process import Server, call, free_port, listens, need, wait_for
+from tests.support.process import ROOT, Server, call, free_port, listens, need, wait_for
 
 PASSWORD = "s3cr%t/pa@ss"
 _names = (f"awl{number}" for number in itertools.count())
@@ -171,3 +172,51 @@ class RedisCluster(Redis):
         for port in self.ports[:3]:
             self.client(port).flushall()
         return "redis+cluster://" + ",".join(f"127.0.0.1:{port}" for port in self.ports[:3])
+
+
+class RedisWays(Redis):
+    """One server, also on a socket and on a TLS port, with a user who has only the rights in the manual."""
+
+    def start(self):
+        self.port, self.tls_port = free_port(), free_port()
+        self.certificate, key = self.folder / "cert.pem", self.folder / "key.pem"
+        names = ["-subj", "/CN=redis.example", "-addext", "subjectAltName=IP:127.0.0.1"]
+        kind = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
+        call(need("openssl"), "req", "-x509", *kind, *names, "-keyout", key, "-out", self.certificate)
+        tls = ["--tls-port", self.tls_port, "--tls-cert-file", self.certificate, "--tls-key-file", key]
+        self.node(self.port, *tls, "--tls-auth-clients", "no", "--unixsocket", self.folder / "socket")
+
+    def empty_store(self, way="unix", *rights):
+        self.client().flushall()
+        rules = re.search(r"ACL SETUSER awl on >PASSWORD (.*?)\n\n", (ROOT / "docs/redis.rst").read_text(), re.DOTALL)
+        self.client().execute_command(
+            "ACL", "SETUSER", "awl", "reset", "on", f">{PASSWORD}", *rules[1].split(), *rights
+        )
+        if way == "unix":
+            return f"redis+unix://awl:{PASSWORD}@{self.folder}/socket?db=3"
+        return f"rediss://awl:{PASSWORD}@127.0.0.1:{self.tls_port}/0?ssl_ca_certs={self.certificate}"
+
+
+class RedisSentinel(Redis):
+    """A master, a replica, and a sentinel that wants a password. The URL names a dead sentinel first."""
+
+    def start(self):
+        self.nodes, self.sentinel, self.dead = [free_port(), free_port()], free_port(), free_port()
+        self.node(self.nodes[0], "--repl-diskless-sync-delay", 0)
+        self.node(self.nodes[1], "--repl-diskless-sync-delay", 0, "--replicaof", "127.0.0.1", self.nodes[0])
+        wait_for(lambda: self.client(self.nodes[1]).info("replication")["master_link_status"] == "up", "the replica")
+        lines = [f"monitor main 127.0.0.1 {self.nodes[0]} 1", "down-after-milliseconds main 2000"]
+        settings = self.folder / "sentinel.conf"
+        settings.write_text("requirepass watching\n" + "".join(f"sentinel {line}\n" for line in lines))
+        place = ["--port", self.sentinel, "--bind", "127.0.0.1", "--dir", self.folder]
+        self.spawn(need("redis-server"), settings, "--sentinel", *place, ready=lambda: listens(self.sentinel))
+        self.watcher = redis.Redis("127.0.0.1", self.sentinel, password="watching", protocol=2)
+        wait_for(lambda: [r for r in self.watcher.sentinel_slaves("main") if r["master-link-status"] == "ok"], "it")
+
+    @property
+    def port(self):
+        return self.watcher.sentinel_get_master_addr_by_name("main")[1]
+
+    def empty_store(self):
+        self.client().flushall()
+        return f"redis+sentinel://127.0.0.1:{self.dead},127.0.0.1:{self.sentinel}/main/2?sentinel_password=watching"

@@ -247,4 +247,23 @@ function operations.discard_record(time)
   return drop_record(KEYS[1], KEYS[2])
 end
 
+-- KEYS: a key that nothing else uses. Tries each command that a message needs, and names one that fails.
+-- A write that takes memory is first: once a script has written, Redis lets it go over maxmemory.
+function operations.probe(records)
+  local commands = { 'HSET a b', 'HGET a', 'HGETALL', ttl > 0 and 'EXPIRE 60' or 'PERSIST', 'DEL', 'GET' }
+  if records == '1' then
+    local more = { 'HDEL a', 'EXPIRE 60', 'ZADD 1 a', 'ZRANGE 0 0', 'ZREMRANGEBYSCORE 0 0', 'ZREM a', 'SET a', 'DEL' }
+    for _, command in ipairs(more) do commands[#commands + 1] = command end
+  end
+  for _, command in ipairs(commands) do
+    local words = {}
+    for word in string.gmatch(command, '%S+') do words[#words + 1] = word end
+    local reply = redis.pcall(words[1], KEYS[1], unpack(words, 2))
+    if type(reply) == 'table' and reply.err then
+      redis.pcall('DEL', KEYS[1])
+      return redis.error_reply(reply.err .. ' (' .. words[1] .. ')')
+    end
+  end
+end
+
 return operations[operation](unpack(ARGV, 4))

@@ -22,9 +22,7 @@ from itertools import islice
 from typing import Any
 
 import redis
-from redis.backoff import NoBackoff
-from redis.cluster import ClusterNode, RedisCluster
-from redis.retry import Retry
+from redis.cluster import RedisCluster
 
 from awl.history import (
     DAY,
@@ -44,35 +42,15 @@ from awl.history import (
 )
 from awl.key import to_bytes, to_text
 from awl.stores.base import Store, chunks
-from awl.stores.errors import StoreError, StoreSettingError
+from awl.stores.errors import StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.redis.cluster import REFUSALS, by_owner, send_round
+from awl.stores.redis.connecting import connector
 
 _SCRIPT = resources.files("awl.stores.redis").joinpath("redis.lua").read_text("utf-8")
 _SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
-_PAGE, _SAMPLE = 500, 20_000
-
-
-def _connect(location: Location, options: StoreOptions) -> Any:
-    hosts = [(host or "localhost", port or 6379) for host, port in location.hosts or [("", None)]]
-    settings: dict[str, Any] = {
-        "username": location.user or None,
-        "password": location.password or None,
-        "socket_timeout": options.timeout,
-        "socket_connect_timeout": options.timeout,
-        "protocol": 2,
-        "retry": Retry(NoBackoff(), 0),  # a write that timed out may have been made
-    }
-    tls = {name: value for name, value in location.query if name.startswith("ssl_")}
-    if unknown := dict(location.query).keys() - tls.keys():
-        raise StoreSettingError(f"{location}: unknown option {min(unknown)!r}; only ssl_* options are taken")
-    if location.scheme.startswith("rediss"):
-        settings |= {"ssl": True, **tls}
-    if not location.scheme.endswith("+cluster"):
-        return redis.Redis(*hosts[0], db=int(location.database or 0), **settings)
-    nodes = [ClusterNode(*host) for host in hosts]  # type: ignore[no-untyped-call]
-    return RedisCluster(startup_nodes=nodes, require_full_coverage=False, dynamic_startup_nodes=False, **settings)
+_PAGE, _SAMPLE, _MOST_TRIES = 500, 20_000, 5000
 
 
 def _field(slot: EntrySlot) -> bytes:
@@ -123,7 +101,7 @@ class RedisStore(Store):
         self._refreshing = threading.Lock()
         self._is_cluster = False  # until it has connected, there are no slots to refresh
         with self._explained():
-            self._client = _connect(location, options)
+            self._client = connector(location, options)()
             self._is_cluster = isinstance(self._client, RedisCluster)
             if not self._is_cluster:
                 self._client.ping()
@@ -349,10 +327,22 @@ class RedisStore(Store):
         return [item for item, gone in zip(items, results, strict=True) if gone]
 
     def probe(self, records: bool = False) -> None:
-        if self._is_cluster:
-            with self._explained():
-                self._client.ping(target_nodes=RedisCluster.PRIMARIES)
-        self._call("discard_entry", [self._key("e", "", f"probe {time.time()}")], "", "")
+        """On every master, since one may be full while the others are not."""
+        with self._explained():
+            commands = []
+            for owner in self._owner_on_each_node():
+                commands.append(self._command("probe", [self._key("p", "", owner)], int(records)))
+            _checked(self._round(commands) if self._is_cluster else [self._run(commands[0])])
+
+    def _owner_on_each_node(self) -> list[str]:
+        if not self._is_cluster:
+            return [""]
+        found: dict[str, str] = {}
+        for owner in map(str, range(_MOST_TRIES)):
+            found.setdefault(self._client.get_node_from_key(self._key("p", "", owner)).name, owner)
+            if len(found) == len(self._client.get_primaries()):
+                break
+        return list(found.values())
 
     def compact(self) -> None:
         """Redis frees memory by itself."""

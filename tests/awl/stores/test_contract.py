@@ -13,6 +13,7 @@ from awl.history import DAY, SITE, Entry, EntrySlot, Record, Update, record_key
 from awl.stores import open_store
 from awl.stores.location import StoreOptions
 from awl.stores.overlay import OverlayStore
+from tests.conftest import STORES
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 NOWHERE = ANN._replace(base="none")
@@ -23,9 +24,9 @@ MARK = record_key(SITE, ANN.address, "report:1")
 NOW = float(int(time.time()))
 
 
-@pytest.fixture
-def options(any_store):
-    return StoreOptions(**any_store, timeout=60)
+@pytest.fixture(params=[*STORES, "redis-unix", "redis-tls", "sentinel"])
+def options(request, new_store):
+    return StoreOptions(**new_store(request.param), timeout=60)
 
 
 @pytest.fixture
