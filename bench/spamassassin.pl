@@ -1,7 +1,7 @@
 #!/usr/bin/perl
-# The peer: the installed SpamAssassin with one reputation plugin and no other rule, offline.
+# The peer: the installed SpamAssassin with one reputation plugin, or none, and no other rule, offline.
 #
-#   spamassassin.pl awl|txrep STATE_FOLDER MBOX [LABELS]
+#   spamassassin.pl awl|txrep|none STATE_FOLDER MBOX [LABELS]
 #
 # Each message's X-Spam-Score is its score. One JSON object a message is printed. With LABELS, a
 # wrong verdict on every second message is reported: to TxRep by learning, to AWL by listing the sender.
@@ -34,6 +34,7 @@ my ($score, %lookup);
 my %plugin = (
     awl   => ['AWL',   'check_from_in_auto_welcomelist', ''],
     txrep => ['TxRep', 'check_senders_reputation',       'use_txrep 1'],
+    none  => ['AWL',   'check_from_in_auto_welcomelist', 'score HISTORY 0'],
 );
 my ($module, $test, $switch) = @{ $plugin{$model} };
 mkdir $folder;

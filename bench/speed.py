@@ -36,6 +36,7 @@ from bench.common import (
     unzipped,
 )
 from tests.support.mail import as_bytes
+from tests.support.mail import mbox as as_mbox
 from tests.support.mtas import Postfix, Sendmail
 from tests.support.process import BIN, Process, free_port, listens, need
 from tests.support.site import Site
@@ -47,8 +48,8 @@ def _run(*command: object) -> None:
     subprocess.run(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
 
 
-def _baseline(socket: Path, stack: ExitStack, wants: str = "nothing") -> None:
-    process = Process([sys.executable, HERE / "baseline_milter.py", f"unix:{socket}", wants], f"{socket}.log")
+def _baseline(socket: Path, stack: ExitStack) -> None:
+    process = Process([sys.executable, HERE / "baseline_milter.py", f"unix:{socket}"], f"{socket}.log")
     stack.callback(process.wait_until(lambda: listens(socket)).stop, signal.SIGKILL)
 
 
@@ -63,26 +64,40 @@ def _against(work: str, times: dict[str, float], ours: str, peer: str, **target:
     return Result(work, times[ours] / times[peer], detail, **target)
 
 
+def _added_in_spamassassin(folder: Path) -> dict[str, float]:
+    """What each plugin adds to a message's time, on the same kind of mail."""
+    count, fresh = 1000, (folder / f"state{number}" for number in itertools.count())
+    (path := folder / "mbox").write_bytes(as_mbox(*(typical_headers(random.randrange(500)) for _ in range(count))))
+
+    def scan(plugin: str) -> None:
+        _run(HERE / "spamassassin.pl", plugin, next(fresh), path)
+
+    times = medians({plugin: partial(scan, plugin) for plugin in ("none", "awl", "txrep")}, 5)
+    return {plugin: (times[plugin] - times["none"]) / count for plugin in ("awl", "txrep")}
+
+
 def through_postfix(folder: Path, stack: ExitStack) -> Iterator[Result]:
-    tcp, unix, in_memory = (stack.enter_context(Site(folder / name)) for name in ("tcp", "unix", "memory"))
-    unix.configure(milter={"socket": f"unix:{folder}/ours"}).start()
-    memory = stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm"))
-    in_memory.configure(milter={"socket": f"unix:{folder}/unsynced"}, store={"url": f"{memory}/list"}).start()
-    idle = megabytes(tcp.start().child.pid)
-    _baseline(folder / "peer", stack)
-    _baseline(folder / "reader", stack, "headers")
-    milters = {"peer": f"unix:{folder}/peer", "unix": f"unix:{folder}/ours", "TCP": f"inet:127.0.0.1:{tcp.port}"}
+    sites = {name: stack.enter_context(Site(folder / name)) for name in ("TCP", "unix", "reputation", "tmpfs")}
+    sites["reputation"].configure(awl={"model": "reputation"})
+    sites["tmpfs"].configure(store={"url": stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")) + "/list"})
+    milters = {name: f"unix:{folder}/{name}.socket" for name in ("peer", "unix", "reputation", "tmpfs")}
+    for name in sites.keys() - {"TCP"}:
+        sites[name].configure(milter={"socket": milters[name]}).start()
+    milters["TCP"] = f"inet:127.0.0.1:{sites['TCP'].port}"
+    idle = megabytes(sites["TCP"].start().child.pid)
+    _baseline(folder / "peer.socket", stack)
     ports = {name: free_port() for name in milters}
-    milters |= {name: f"unix:{folder}/{name}" for name in ("reader", "unsynced")}
-    all_ports = {name: ports.get(name) or free_port() for name in milters}
-    postfix = Postfix(folder / "postfix", "", {all_ports[name]: milters[name] for name in milters}, keep_mail=False)
+    postfix = Postfix(folder / "postfix", "", {ports[name]: milters[name] for name in milters}, keep_mail=False)
     stack.enter_context(postfix)
     with ExitStack() as connections:
-        times = medians({name: _sending(postfix, port, connections) for name, port in all_ports.items()}, 20, 100)
+        times = medians({name: _sending(postfix, port, connections) for name, port in ports.items()}, 100, 20)
     for name in ("unix", "TCP"):
-        yield _against(f"a message through Postfix, {name}", times, name, "peer", at_most=1.25)
-        yield _against("  against a peer that is sent the headers", times, name, "reader")
-    yield _against("  unix, with the store on tmpfs", times, "unsynced", "peer")
+        yield _against(f"a message through Postfix, {name}", times, name, "peer", at_most=1.2)
+    yield _against("  unix, with the store on tmpfs", times, "tmpfs", "peer")
+    yield _against("  unix, with model = reputation", times, "reputation", "peer")
+    added = {name: times[name] - times["peer"] for name in ("unix", "reputation")} | _added_in_spamassassin(folder)
+    yield _against("time added, to AWL's in SpamAssassin", added, "unix", "awl", at_most=0.5)
+    yield _against("the same with model = reputation, to TxRep's", added, "reputation", "txrep", at_most=0.5)
 
     for number in range(50):
         (folder / f"{number}.eml").write_bytes(as_bytes(typical_headers(number)))
@@ -97,13 +112,13 @@ def through_postfix(folder: Path, stack: ExitStack) -> Iterator[Result]:
         ):
             time.sleep(0.01)
 
-    times = medians({name: partial(flood, port) for name, port in ports.items()}, 5)
+    times = medians({name: partial(flood, ports[name]) for name in ("peer", "unix", "TCP")}, 5)
     for name in ("unix", "TCP"):
         detail = f"{2000 / times[name]:.0f} against {2000 / times['peer']:.0f}"
         yield Result(
             f"messages a second over 50 connections, {name}", times["peer"] / times[name], detail, at_least=0.7
         )
-    for site in (tcp, unix):
+    for site in (sites["TCP"], sites["unix"]):
         if (learned := sum(count for count, _ in site.entries().values())) != 12_000:
             raise click.ClickException(f"the milter learned {learned} of 12,000 messages")
     yield Result("idle serve, MB", idle, at_most=40)
@@ -138,7 +153,7 @@ def replaying(mail: Path, peer: Path, folder: Path, stack: ExitStack) -> Iterato
 
     ours = {model: partial(replay, model) for model in ("awl", "reputation")}
     times = medians({**ours, "peer": lambda: _run(peer, "awl", next(fresh), mbox)}, 7)
-    yield _against("replay --learn --json, times as fast", times, "peer", "awl", at_least=15)
+    yield _against("replay --learn --json, times as fast", times, "peer", "awl", at_least=30)
     yield _against("the same with model = reputation, against awl", times, "awl", "reputation", at_least=0.4)
     _run(*(last := command("reputation", mbox)))
     room = Path(str(last[3])).with_name("list").stat().st_size
