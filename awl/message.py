@@ -26,6 +26,18 @@ class Headers:
         for name, value in fields:
             self.add(name, value)
 
+    @classmethod
+    def within_limits(cls, fields: Iterable[tuple[str, str]]) -> "Headers":
+        """Faster, from all the fields of a block that is known to be small, with no space after a name."""
+        headers = cls()
+        values = headers._values
+        for name, value in fields:
+            if (name := name.lower()) in values:
+                values[name].append(value)
+            else:
+                values[name] = [value]
+        return headers
+
     def add(self, name: str, value: str) -> None:
         name = name.rstrip().lower()
         self._count += 1

@@ -1,27 +1,24 @@
 """Reads messages from files as people save them, one at a time and without their bodies."""
 
-import io
 import os
 import re
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from functools import partial
 from itertools import chain, takewhile
 from typing import IO, NamedTuple
 
 from awl.key import to_bytes
-from awl.message import MAX_HEADER_BYTES, Headers
+from awl.message import Headers
 from awl_milter.saved.folders import Finder, is_index
+from awl_milter.saved.lines import FIELD, Lines, read_headers
 from awl_milter.saved.packing import members, spool, unpacked
-from awl_milter.text.strings import detect_encoding, plural
+from awl_milter.text.strings import plural
 
-_FIELD = re.compile(r"([!-9;-~]+)[ \t]*:[ \t]*")
 _ENVELOPE = re.compile(r"From (?:.*\d:\d\d.*|\S*)\s*")
 _MAIL_HEADERS = frozenset(
     {"from", "received", "return-path", "message-id", "subject", "to", "date", "x-spam-status", "x-spam-score"}
 )
-_LONGEST_LINE = 2 * MAX_HEADER_BYTES
 _LONGEST_BODY = 256 << 20
 _MOST_ARCHIVES = 3  # one inside another
 _EXPUNGED = re.compile(r"[0-9a-f]{3}[89a-f]\s*", re.IGNORECASE)  # bit 0x0008
@@ -52,6 +49,7 @@ class MailReader:
     ) -> None:
         self._complain = complain
         self._spare = spare
+        self._mail_names = _MAIL_HEADERS.union(spare)
         self._raw_limit = raw_limit
         self._subfolders = subfolders
         self._wants_body = wants_body
@@ -74,7 +72,7 @@ class MailReader:
     def read_enclosed(self, source: str, binary: IO[bytes]) -> Iterator[Mail]:
         """The one message, if any, in a part of another."""
         try:
-            yield from self._read_text(source, _lines(*unpacked(binary)), splits=False, may_be_empty=False)
+            yield from self._read_text(source, Lines(*unpacked(binary)), splits=False, may_be_empty=False)
         except (OSError, UnicodeError) as error:
             self._unreadable(source, error)
 
@@ -119,7 +117,7 @@ class MailReader:
                     one = path.lower().endswith((".eml", ".emlx"))
                     # An empty file is an empty folder, if it is found in a search or has Thunderbird's index.
                     may_be_empty = not (one or start) and (not given or os.path.exists(path + ".msf"))
-                    yield from self._read_text(path, _lines(start, stream), not one, may_be_empty)
+                    yield from self._read_text(path, Lines(start, stream), not one, may_be_empty)
                 elif depth == _MOST_ARCHIVES:
                     self.fail(f"{path}: it is inside too many archives")
                 else:
@@ -128,21 +126,21 @@ class MailReader:
         except (OSError, UnicodeError) as error:
             self._unreadable(path, error)
 
-    def _read_text(self, path: str, lines: Iterator[str], splits: bool, may_be_empty: bool) -> Iterator[Mail]:
+    def _read_text(self, path: str, lines: Lines, splits: bool, may_be_empty: bool) -> Iterator[Mail]:
         start = next((line for line in lines if line.strip()), None)
         if start is None:
             if not may_be_empty:
                 self.fail(f"{path}: not a mail message: it is empty")
             return
-        is_mbox = start.startswith("From ") and not _FIELD.match(start)
+        is_mbox = start.startswith("From ") and not FIELD.match(start)
         if not is_mbox:
-            lines = chain([start], lines)
+            lines.unread(start)
         envelope, number = start if is_mbox else "", 1
         with ExitStack() as bodies:
             while True:
                 headers, raw, body, following = self._read_message(lines, is_mbox and splits, bodies)
                 source = f"{path}:{number}" if following or number > 1 else path
-                if not (headers.too_large or any(n in _MAIL_HEADERS or n in self._spare for n in headers.names())):
+                if not headers.too_large and self._mail_names.isdisjoint(headers.names()):
                     self.fail(f"{source}: not a mail message: it does not start with mail headers")
                 elif not (is_mbox and _is_deleted(headers)):
                     yield Mail(source, headers, envelope, raw, body)
@@ -153,18 +151,21 @@ class MailReader:
                 envelope, number = following, number + 1
 
     def _read_message(
-        self, lines: Iterator[str], may_split: bool, bodies: ExitStack
+        self, text: Lines, may_split: bool, bodies: ExitStack
     ) -> tuple[Headers, str | None, IO[bytes] | None, str | None]:
         """The headers, the raw text and the body if wanted, and the next message's `From ` line if there is one."""
         kept: list[str] = []
-        if self._raw_limit:
-            lines = _keeping(lines, kept, self._raw_limit)
-        headers, last = read_headers(lines, self._spare)
+        lines = _keeping(text, kept, self._raw_limit) if self._raw_limit else text
+        headers = None if self._raw_limit else text.ordinary_headers()
+        if headers is None:
+            headers, last = read_headers(lines, self._spare)
+            lines = chain([last], lines)
         following = body = None
-        lines = chain([last], lines)
         if self._wants_body and self._wants_body(headers):
             body = bodies.enter_context(spool())
             lines = _copying(lines, body)
+        elif lines is text:
+            lines = text.skimmed()
         if may_split or self._raw_limit or body is not None:
             after_gap = True
             for line in lines:
@@ -174,26 +175,6 @@ class MailReader:
                     break
                 after_gap = line in ("\n", "\r\n")
         return headers, "".join(kept) or None, body, following
-
-
-def read_headers(lines: Iterator[str], spare: Collection[str] = ()) -> tuple[Headers, str]:
-    """As mail servers do, end at a line that is no header. Returns that line too."""
-    headers = Headers(spare=spare)
-    name = value = last = ""
-    for line in lines:
-        if name and line[0] in " \t":
-            if len(value) <= MAX_HEADER_BYTES:
-                value += "\n" + line.rstrip("\r\n")
-        elif match := _FIELD.match(line):
-            if name:
-                headers.add(name, value)
-            name, value = match[1], line[match.end() :].rstrip("\r\n")
-        elif name or line.strip():
-            last = line
-            break
-    if name:
-        headers.add(name, value)
-    return headers, last
 
 
 def _is_deleted(headers: Headers) -> bool:
@@ -227,10 +208,3 @@ def _copying(lines: Iterator[str], file: IO[bytes]) -> Iterator[str]:
         yield line
         if size < _LONGEST_BODY:
             size += file.write(to_bytes(line))
-
-
-def _lines(start: bytes, stream: IO[bytes]) -> Iterator[str]:
-    # A lone CR ends a line only in a file that has no LF. Otherwise it is text, as it is to a milter.
-    newline = "\n" if b"\n" in start or b"\r" not in start else None
-    text = io.TextIOWrapper(stream, *detect_encoding(start), newline=newline)
-    return iter(partial(text.readline, _LONGEST_LINE), "")

@@ -139,6 +139,6 @@ class SavedMail:
     def _facts(self, mail: Mail) -> Facts:
         headers = mail.headers
         signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
-        to = parse_sender(headers.first("x-original-to") or headers.first("delivered-to"))
+        to = (written := headers.first("x-original-to") or headers.first("delivered-to")) and parse_sender(written)
         when, mail_from = arrival_time(mail) if self._timed else None, headers.first("return-path").strip("<> \t\n")
         return read_facts(Message(headers, None, [to] if to else [], signers, when, mail_from), self._policy)

@@ -14,7 +14,8 @@ from typing import IO, NamedTuple
 
 from awl.key import to_bytes
 from awl.message import Headers
-from awl_milter.saved.files import Mail, read_headers
+from awl_milter.saved.files import Mail
+from awl_milter.saved.lines import read_headers
 from awl_milter.saved.packing import spool
 
 _MESSAGE_TYPES = ("message/rfc822", "message/global", "application/vnd.ms-outlook")

@@ -14,7 +14,7 @@ from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.reporters import Reporters
 from awl_milter.text.terminal import with_progress
 
-_BATCH = 100  # messages a commit: few enough that a running milter hardly waits
+_BATCH = 500  # messages a commit: few enough that a running milter hardly waits
 _Case = tuple[str, Facts, bool | None]
 
 
