@@ -4,7 +4,6 @@ import hashlib
 import re
 import time
 from collections.abc import Sequence
-from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -62,16 +61,19 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     headers = message.headers
     when = time.time() if message.time is None else message.time
     score, skipped, required, standing, rspamd = read_score(headers, policy.score)
-    facts = partial(Facts, score, time=when, headers=headers, required=required, standing=standing, rspamd=rspamd)
+
+    def without_sender(reason: Skip | None, ip: IPAddress | None = None, own: bool = False) -> Facts:
+        return Facts(score, reason, None, ip, when, headers, (), required, standing, rspamd, own)
+
     if headers.too_large:
-        return facts(Skip.TOO_LARGE, None, None)
+        return without_sender(Skip.TOO_LARGE)
 
     origin = find_origin(message, policy)
     if origin.wrapped:
-        return facts(Skip.WRAPPED, None, None)
+        return without_sender(Skip.WRAPPED)
     written = parse_sender(headers.first("from"))
     if written is None or written.lower().endswith(TXREP_MESSAGE):
-        return facts(skipped or Skip.NO_SENDER, None, origin.address, own=origin.own)
+        return without_sender(skipped or Skip.NO_SENDER, origin.address, origin.own)
 
     address = fold_address(written)
     signer = ""
@@ -83,8 +85,19 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     if policy.model == "reputation" and origin.base != LOCAL:
         sender = with_hop(sender, origin.hop, None if origin.own else read_traits(message, origin, address), policy)
     written_to = _correspondents(message, policy) if origin.logged_in else ()
-    return facts(
-        skipped, sender, origin.address, correspondents=written_to, own=origin.own, recipients=message.recipients
+    return Facts(
+        score,
+        skipped,
+        sender,
+        origin.address,
+        when,
+        headers,
+        written_to,
+        required,
+        standing,
+        rspamd,
+        origin.own,
+        message.recipients,
     )
 
 

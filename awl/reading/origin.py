@@ -5,13 +5,13 @@ there can a login, or a scanner's wrapper, be told from a sender who poses as on
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import dropwhile
 from typing import NamedTuple
 
 from awl.key import LOCAL, NO_NETWORK, network_base
 from awl.message import Message
-from awl.network import IPAddress, is_public, parse_ip
+from awl.network import IPAddress, IPNetwork, is_public, parse_ip
 from awl.policy import Policy
 from awl.reading.received import is_wrappers_line, parse_hop_or_fetch, parse_received
 
@@ -43,7 +43,7 @@ def find_origin(message: Message, policy: Policy) -> Origin:
     if policy.origin == "trusted" or entry.wrapped or (entry.logged_in and not _is_saved_at_login(message)):
         return entry
     if (address := next(filter(is_public, _oldest_first(message, policy)), None)) is not None:
-        return entry._replace(address=address, base=_base(address, policy))
+        return entry if address is entry.address else Origin(address, _base(address, policy), *entry[2:])
     return entry._replace(base=NO_NETWORK) if entry.own else entry
 
 
@@ -84,29 +84,32 @@ def _entry(message: Message, policy: Policy) -> Origin:
                 if not _is_listed(hop.address, policy) and (policy.origin == "trusted" or is_public(hop.address)):
                     return _LOGGED_IN
                 end = _LOGGED_IN
-            elif outside := _outside(hop.address, policy):
-                return outside._replace(line=value)
+            elif outside := _outside(hop.address, policy, value):
+                return outside
     return end
 
 
 def _is_listed(address: IPAddress | None, policy: Policy) -> bool:
-    return address is not None and any(address in network for network in policy.trusted_networks)
+    return address is not None and _is_in(address, policy.trusted_networks)
 
 
-def _outside(address: IPAddress, policy: Policy) -> Origin | None:
+def _is_in(address: IPAddress, networks: Sequence[IPNetwork]) -> bool:
+    return bool(networks) and any(address in network for network in networks)
+
+
+def _outside(address: IPAddress, policy: Policy, line: str | None = None) -> Origin | None:
     """None for a machine of the site's own. One that hides its clients says nothing of their place."""
-    hides = any(address in network for network in policy.untrusted_networks)
+    hides = _is_in(address, policy.untrusted_networks)
     if not is_public(address):
         return Origin(None, _base(address, policy)) if hides else None
     if hides or not _is_listed(address, policy):
-        return Origin(address, _base(address, policy), hop=address)
+        return Origin(address, _base(address, policy), hop=address, line=line)
     return None
 
 
 def _oldest_first(message: Message, policy: Policy) -> Iterator[IPAddress]:
-    present = message.headers.names()
-    for name in reversed(policy.origin_names):
-        for value in reversed(message.headers.all(name)) if name in present else ():
+    for name in filter(message.headers.names().__contains__, reversed(policy.origin_names)):
+        for value in reversed(message.headers.all(name)):
             yield from filter(None, map(parse_ip, reversed(_WORD.findall(_CLAIM.sub("", value)))))
     lines = message.headers.all("received")
     if message.client is None:  # a saved copy starts with its delivery, which no milter saw

@@ -11,6 +11,7 @@ host name that spells an address, or anything from `by` on. Time is linear in th
 """
 
 import re
+from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -35,9 +36,14 @@ _CLAIMS = frozenset(
 )
 # The server says that it does not know the peer, so the first word is only the HELO name.
 _NO_PEER = (["unverified"], ["unknown", "[unknown]"])
-_FETCH = re.compile(r"pop3?s?|imap4?s?|pop3-ssl|imap4?-ssl", re.ASCII)
-_AUTHENTICATED = re.compile(r"(?:e|utf8)?smtps?a|asmtp", re.ASCII)  # RFC 3848, RFC 6531
-_DELIVERY = re.compile(r"(?:e|utf8)?lmtps?a?", re.ASCII)
+_FETCH = frozenset(f"{name}{tls}" for name in ("pop", "pop3", "imap", "imap4") for tls in ("", "s", "-ssl")) - {
+    "pop-ssl"
+}
+_AUTHENTICATED = frozenset({"asmtp", *(f"{kind}smtp{end}" for kind in ("", "e", "utf8") for end in ("a", "sa"))})
+_DELIVERY = frozenset(
+    f"{kind}lmtp{end}" for kind in ("", "e", "utf8") for end in ("", "s", "a", "sa")
+)  # RFC 3848, 6531
+_LONGEST_REMEMBERED = 400
 _WRAPPER = re.compile(r"\s*from\s+localhost\s+by\s+\S+\s+with\s+SpamAssassin\b", re.ASCII)
 _CHECKED_NAME = re.compile(r"from \S+ \((?:[^\s@]*@)?([\w.-]+) \[[^\]]+\](?! \(may be forged)", re.ASCII)
 _EXIM_NAME = re.compile(r"from ([\w.-]+) \(\[", re.ASCII)
@@ -52,16 +58,16 @@ class Hop(NamedTuple):
 
     @property
     def authenticated(self) -> bool:
-        return bool(_AUTHENTICATED.fullmatch(self.protocol))
+        return self.protocol in _AUTHENTICATED
 
     @property
     def is_delivery(self) -> bool:
         """A mail server handing mail to its mailbox store. A login here is the server's own."""
-        return bool(_DELIVERY.fullmatch(self.protocol))
+        return self.protocol in _DELIVERY
 
     @property
     def is_fetch(self) -> bool:
-        return bool(_FETCH.fullmatch(self.protocol))
+        return self.protocol in _FETCH
 
 
 def parse_received(value: str) -> Hop | None:
@@ -71,10 +77,23 @@ def parse_received(value: str) -> Hop | None:
 
 
 def parse_hop_or_fetch(value: str) -> Hop | None:
-    value = value.lower()
+    start = value.find("with ", 0, _LONGEST_REMEMBERED)
+    if start > 0 and (hop := _from_start(value[: value.find(" ", start + 5, _LONGEST_REMEMBERED) + 1])):
+        return hop
+    return _parse(value.lower(), lenient=True)
+
+
+@lru_cache(2048)
+def _from_start(start: str) -> Hop | None:
+    """The hop, if this much of a line settles it. Up to its protocol, a relay's line is always the same."""
+    hop = _parse(start.lower(), lenient=False)
+    return hop if hop and hop.protocol else None
+
+
+def _parse(value: str, lenient: bool) -> Hop | None:
     if usual := _USUAL.match(value):
         return _hop(parse_ip(usual[1]), usual[2])
-    return _parse_clauses(value)
+    return _parse_clauses(value, lenient)
 
 
 def verified_name(value: str) -> str:
@@ -89,7 +108,7 @@ def is_wrappers_line(value: str) -> bool:
     return bool(_WRAPPER.match(value))
 
 
-def _parse_clauses(value: str) -> Hop | None:
+def _parse_clauses(value: str, lenient: bool = True) -> Hop | None:
     start = _START.match(value)
     if start is None:
         return None
@@ -97,7 +116,7 @@ def _parse_clauses(value: str) -> Hop | None:
     if name == "by" and not rest.lstrip().startswith("("):  # there is no name, nor any peer
         return None
     tokens = _TOKEN.findall(rest)
-    clauses = _clauses(tokens, lenient=False) or _clauses(tokens, lenient=True)
+    clauses = _clauses(tokens, lenient=False) or (_clauses(tokens, lenient=True) if lenient else None)
     if clauses is None:
         return None
     words, comments, protocol = clauses
@@ -108,7 +127,7 @@ def _parse_clauses(value: str) -> Hop | None:
 
 def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
     if peer is None:  # getmail names no address; what matters of a fetch is only that it happened
-        return Hop(IPv4Address(0), protocol) if _FETCH.fullmatch(protocol) else None
+        return Hop(IPv4Address(0), protocol) if protocol in _FETCH else None
     return Hop(peer, protocol)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from awl.message import Headers
-from awl.policy import ScoreRules
+from awl.policy import VERDICT_NAMES, ScoreRules
 from awl.reading import scanner
 from awl.verdict import Skip, is_spam
 
@@ -38,6 +38,8 @@ _NEXT_FIELD = re.compile(r" [a-z_]+=", re.ASCII)
 
 # Headers that are not in points. None: there is no known factor, so the site must give one.
 _KNOWN_SCALES: Mapping[str, float | None] = {"x-spam_score_int": 0.1, "x-vr-spamscore": None}
+_SPECIAL = frozenset({*_KNOWN_SCALES, *VERDICT_NAMES, "x-rspamd-score"})
+_PLAIN_NUMBER = re.compile(r" ?-?\d{1,6}(?:\.\d{1,9})?", re.ASCII)
 
 
 class Score(NamedTuple):
@@ -69,6 +71,9 @@ class _Header(NamedTuple):
 
 def read_score(headers: Headers, rules: ScoreRules) -> Score:
     """The score in the first listed header that the message has, checked against the others."""
+    present = rules.all_names.intersection(headers.names())
+    if len(present) == 1 and (lone := _lone(headers, min(present), rules)):
+        return lone
     found = [_header(name, value, rules) for name in rules.names for value in headers.all(name)]
     best = _agreed(found)
     if isinstance(best, Skip):
@@ -92,6 +97,15 @@ def read_score(headers: Headers, rules: ScoreRules) -> Score:
     if forced or telling or not follows or abs(score) > rules.limit:
         return Score(score, Skip.OVERRIDE, required, said, rspamd)
     return Score(score, None, required, None, rspamd)
+
+
+def _lone(headers: Headers, name: str, rules: ScoreRules) -> Score | None:
+    """A short cut, for a plain number with no other header to check it against."""
+    value, *more = headers.all(name)
+    special = name in _SPECIAL or name in rules.scales or rules.pattern
+    if more or special or not _PLAIN_NUMBER.fullmatch(value) or abs(score := float(value)) > rules.limit:
+        return None
+    return Score(score, None, rules.required if not rules.is_auto else scanner.SPAMASSASSIN_THRESHOLD)
 
 
 def _header(name: str, value: str, rules: ScoreRules) -> _Header:

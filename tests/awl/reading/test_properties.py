@@ -7,6 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from awl import Headers, ScoreRules
+from awl.reading.received import parse_hop_or_fetch
+from awl.reading.score import read_score
 from awl_milter.saved.files import MailReader
 from tests.support.parsers import SEEDS, exercise
 
@@ -42,3 +45,23 @@ def test_time_grows_with_the_input_and_no_faster(piece):
         small, large = (start + piece * (size // len(piece)) + b"!" for size in (1500, 24_000))
         limit = 60 * min(cost(small) for _ in range(2))  # the first call may pay for an import
         assert any(cost(large) < limit for _ in range(5)), f"after {start!r}: {cost(large) / cost(small):.0f} times"
+
+
+WORDS = ["from", "a.example", "[192.0.2.1]", "(", ")", "([198.51.100.7])", "by", "with", "ESMTPA", "pop3", ";", "\n\t"]
+
+
+@settings(max_examples=2000)
+@given(st.lists(st.sampled_from([*WORDS, *(f"{word} " for word in WORDS * 3)]), max_size=14))
+def test_a_received_line_reads_the_same_from_its_remembered_start(words):
+    line = "from " + "".join(words)
+    assert parse_hop_or_fetch(line) == parse_hop_or_fetch(line.upper())  # WITH is never looked for
+
+
+@given(
+    st.from_regex(r" ?-?[0-9]{1,3}(\.[0-9]{1,4})?", fullmatch=True),
+    st.sampled_from(ScoreRules().headers),
+    st.booleans(),
+)
+def test_a_lone_number_reads_as_it_does_beside_a_copy(number, name, auto):
+    rules = ScoreRules() if auto else ScoreRules(required=7)
+    assert read_score(Headers([(name, number)]), rules) == read_score(Headers([(name, number)] * 2), rules)
