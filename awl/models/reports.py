@@ -13,6 +13,7 @@ crowd    The users' stances as they fade, each 1 or -1: the sum of their sizes, 
 """
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from math import copysign
 from typing import NamedTuple
 
@@ -41,20 +42,34 @@ class Vote(NamedTuple):
 
 def reporter(name: str, policy: Policy) -> str:
     """One name for a user, with or without a tag and in any spelling. It may be a login without a domain."""
-    name = mailbox(fold_address(name), policy.recipient_delimiter + "+")
+    return _reporter(name, policy.recipient_delimiter)
+
+
+def _reporter(name: str, delimiters: str) -> str:
+    name = mailbox(fold_address(name), delimiters + "+")
     return fit(escape(spellings(name)[-1] if "@" in name and not name.isascii() else name), 70)
 
 
 def keys(facts: Facts, policy: Policy) -> list[RecordKey]:
     """The records that bear on a message: the crowd, and then two stances for each recipient."""
-    if facts.sender is None:
+    if (sender := facts.sender) is None:
         return []
-    address, place = facts.sender.slot.address, digest(facts.sender.place)[:12]
+    recipients = tuple(facts.recipients) if len(facts.recipients) <= _MOST_RECIPIENTS else ()
+    names = _names if sum(map(len, recipients)) < 300 else _names.__wrapped__
+    return [
+        record_key(policy.username, sender.slot.address, name)
+        for name in names(sender.place, recipients, policy.recipient_delimiter)
+    ]
+
+
+@lru_cache(2048)
+def _names(place: str, recipients: tuple[str, ...], delimiters: str) -> tuple[str, ...]:
+    place = digest(place)[:12]
     names = [f"crowd:{place}"]
-    for recipient in facts.recipients if len(facts.recipients) <= _MOST_RECIPIENTS else ():
-        name = reporter(recipient, policy)
+    for recipient in recipients:
+        name = _reporter(recipient, delimiters)
         names += (f"stance:{place}:{name}", f"stance:{place}:{name.rpartition('@')[0] or name}")
-    return [record_key(policy.username, address, name) for name in names]
+    return tuple(names)
 
 
 def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Policy) -> Verdict:

@@ -102,14 +102,18 @@ class TableStore(Store):
 
     def update(self, update: Update) -> Snapshot:
         receipt, slot = update.receipt, update.slot and self._held(update.slot)
-        written = [record.key for record in (*update.adds, *([receipt] if receipt else []))]
-        owners = {key[:2] for key in written} | ({slot[:2]} if slot and update.score is not None else set())
+        written: list[RecordKey] = []
+        owners = {slot[:2]} if slot and update.score is not None else set()
+        for record in (*update.adds, receipt) if receipt else update.adds:
+            written.append(record.key)
+            owners.add(record.key[:2])
         with self._transaction(True, owners, records=bool(written)) as table:
             records = table.get_records([*written, *update.reads])
             earlier = records.get(receipt.key) if receipt else None
             found = table.matching(slot) if slot else []
-            moved = _fallback(table, slot) if slot and not _sound(found) else []
-            before = Snapshot(records, earlier, _sound(found) or moved)
+            sound = _sound(found)
+            moved = _fallback(table, slot) if slot and not sound else []
+            before = Snapshot(records, earlier, sound or moved)
             if receipt and earlier and (not update.replaces or earlier.total == receipt.total):
                 return before
 
@@ -190,7 +194,7 @@ def _add_score(table: Table, slot: EntrySlot, score: float, found: list[Entry], 
 
 
 def _sound(entries: list[Entry]) -> list[Entry]:
-    return [entry for entry in entries if not entry.damage]
+    return entries and [entry for entry in entries if not entry.damage]
 
 
 def _fallback(table: Table, slot: EntrySlot) -> list[Entry]:
@@ -199,4 +203,7 @@ def _fallback(table: Table, slot: EntrySlot) -> list[Entry]:
 
 
 def _at(slot: EntrySlot, found: list[Entry]) -> Entry | None:
-    return next((entry for entry in found if entry.slot.base == slot.base), None)
+    for entry in found:
+        if entry.slot.base == slot.base:
+            return entry
+    return None

@@ -2,8 +2,9 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
+from threading import get_ident
 from typing import Any, TypeVar
 
 from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, Size, fit
@@ -33,6 +34,9 @@ def _signer_key(slot: EntrySlot) -> bytes:
 
 
 def _key(slot: EntrySlot) -> bytes:
+    user, address, base, signer = slot
+    if user == SITE and base and not signer and len(address) < 64 and len(base) < 16:  # so nothing needs to fit
+        return f"{address}|ip={base}".encode("utf-8", "surrogateescape")
     return _signer_key(slot) + (b"|ip=" + to_bytes(fit(slot.base, 60)) if slot.base else b"")
 
 
@@ -133,6 +137,7 @@ class LmdbStore(TableStore):
         self.name = path
         self._file = LmdbFile.acquire(path, mode, model)
         self._closed = False
+        self._batches: dict[int, AbstractContextManager[Table]] = {}
 
     @contextmanager
     def table(self, write: bool) -> Iterator[LmdbTable]:
@@ -142,10 +147,16 @@ class LmdbStore(TableStore):
     def _transaction(
         self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
     ) -> AbstractContextManager[Table]:
-        return self.table(write)
+        return self._batches.get(get_ident()) or self.table(write)
 
-    def batch(self) -> AbstractContextManager[object]:
-        return self._file.transaction(write=True)
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        with self._file.transaction(write=True) as transaction:
+            self._batches[get_ident()] = nullcontext(LmdbTable(transaction))
+            try:
+                yield
+            finally:
+                self._batches.pop(get_ident(), None)
 
     def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
         if of is None:
