@@ -1,15 +1,21 @@
 """The way of every message: facts, one atomic store call, a verdict."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from awl.addrlist import store_of
 from awl.message import Message
-from awl.models import neighbours, reports
+from awl.models import reports
 from awl.models.mean import AwlModel
-from awl.models.reputation import ReputationModel
 from awl.policy import Policy
 from awl.reading.facts import Facts, digest, fingerprint, read_facts
 from awl.stores.base import Store
 from awl.stores.checker import PersistentAddrList
 from awl.verdict import Verdict
+
+if TYPE_CHECKING:
+    from awl.models.reputation import ReputationModel
 
 
 class Judge:
@@ -29,7 +35,7 @@ class Scorer:
 
     def __init__(self, policy: Policy, model: AwlModel | ReputationModel | None = None) -> None:
         self.policy = policy
-        self._model = model or (ReputationModel if policy.model == "reputation" else AwlModel)(policy)
+        self._model = model or _model_for(policy)
 
     def decide(self, facts: Facts, store: Store) -> Verdict:
         keys = reports.keys(facts, self.policy)
@@ -52,6 +58,8 @@ class Scorer:
         headers = facts.headers
         message = fingerprint(headers) or digest(headers.first("subject"), *headers.all("received"))
         if by is not None:
+            from awl.models import neighbours
+
             outcome = reports.cast(store, self.policy, facts.sender, message, by, spam, facts.time)
             stands = spam if outcome in ("new", "repeated") else None
             neighbours.tell(store, self.policy, facts.sender, message, by, stands, facts.time)
@@ -60,6 +68,14 @@ class Scorer:
         if spam is None:
             return "absent" if was_spam is None else "withdrawn"
         return "new" if was_spam is None else "repeated" if was_spam == spam else "reversed"
+
+
+def _model_for(policy: Policy) -> AwlModel | ReputationModel:
+    if policy.model == "awl":
+        return AwlModel(policy)
+    from awl.models.reputation import ReputationModel  # a site that does not use it never loads it
+
+    return ReputationModel(policy)
 
 
 def _scaled(verdict: Verdict, old: float, new: float) -> Verdict:

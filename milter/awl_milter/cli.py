@@ -1,5 +1,6 @@
 """The `awl-milter` command, and how both commands end."""
 
+import gc
 import importlib
 import io
 import os
@@ -48,7 +49,9 @@ def run(command: click.Command, arguments: list[str]) -> NoReturn:
     """Exit with 0, with 2 for bad usage or settings, or with 1; and show no traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
-    sys.exit(_status(command, arguments))
+    status = _status(command, arguments)
+    gc.freeze()  # nor on the way out
+    sys.exit(status)
 
 
 def _status(command: click.Command, arguments: list[str]) -> int:
@@ -90,4 +93,6 @@ def _explain(error: Exception) -> int:
 
 
 def main() -> NoReturn:
+    gc.freeze()  # what is loaded stays, so the collector need not walk it
+    gc.set_threshold(20_000)
     run(cli, sys.argv[1:])

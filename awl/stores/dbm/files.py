@@ -2,7 +2,6 @@
 
 import os
 import stat
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -106,9 +105,9 @@ def create_like(path: str, model: str, mode: int = 0o600) -> None:
 @contextmanager
 def scratch_beside(model: str, mode: int = 0o600) -> Iterator[str]:
     """An empty file that belongs with `model`, and is gone afterwards unless it was renamed."""
-    folder, name = os.path.split(model)
+    folder, path = os.path.dirname(model), f"{model}.new.{os.urandom(6).hex()}"  # tempfile is slow to load
     try:
-        descriptor, path = tempfile.mkstemp(prefix=f"{name}.new.", dir=folder or ".")
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
     except OSError as error:
         raise OSError(error.errno, f"cannot make a file in this folder: {error.strerror}", folder) from error
     try:

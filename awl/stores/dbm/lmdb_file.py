@@ -16,7 +16,6 @@ from __future__ import annotations
 import fcntl
 import os
 import resource
-import subprocess
 import sys
 import threading
 from collections.abc import Iterator
@@ -212,6 +211,8 @@ def _check(env: Any, path: str, page_size: int) -> None:
     # Reading past the end of a mapped file kills the process. A sound file can lack free pages at
     # its end, so a short one is first read by a process that we can spare.
     if (env.info()["last_pgno"] + 1) * page_size > os.path.getsize(path):
+        import subprocess  # slow to load
+
         trial = subprocess.run([sys.executable, "-c", _READ_ALL, path], capture_output=True, check=False)
         if trial.returncode:
             raise StoreError(f"{path}: the LMDB file is cut short")

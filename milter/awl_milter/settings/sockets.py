@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import os
 import re
-import socket
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import socket
 
 _LIBMILTER = re.compile(r"(?P<port>\d+)(?:@\[?(?P<host>[\w.:%-]+)\]?)?", re.ASCII)
 _POSTFIX = re.compile(r"\[?(?P<host>[\w.:%-]+?)\]?:(?P<port>\d+)", re.ASCII)
@@ -59,6 +62,8 @@ class Endpoint:
         return self.host
 
     def connect(self, timeout: float) -> socket.socket:
+        import socket  # slow to load, and most commands connect to nothing
+
         if not self.path:
             connection = socket.create_connection((self.reachable_host, self.port), timeout)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,6 +1,5 @@
 """Parsers for the values of settings. Each raises ValueError with what it expected."""
 
-import difflib
 import grp
 import ipaddress
 import re
@@ -18,6 +17,8 @@ _TRUTH = dict.fromkeys(("yes", "true", "on", "1"), True) | dict.fromkeys(("no", 
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
+    import difflib  # only a mistake needs it
+
     return difflib.get_close_matches(word, list(known), n=1, cutoff=0)[0]
 
 
