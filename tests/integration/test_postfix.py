@@ -1,6 +1,8 @@
 """Mail over SMTP, through a real Postfix with serve behind it."""
 
 import email
+import signal
+import time
 
 import pytest
 
@@ -87,3 +89,18 @@ def test_mail_submitted_on_the_server(postfix):
     queue_id = postfix.milter.wait_for_log("from=<ed@").partition(": from=<ed@")[0].rpartition(" ")[2]
     assert email.message_from_bytes(postfix.raw(queue_id))["X-AWL-Score"] == "4.000"
     assert len(set(postfix.sink.iterdir()) - before) == 1
+
+
+@pytest.mark.parametrize("signalled_after", ["MAIL", "RCPT"])
+def test_a_message_in_hand_on_a_unix_socket_outlasts_a_stop(site, signalled_after):
+    serve = site.configure(milter={"socket": f"unix:{site.folder}/socket"}).start()
+    postfix = site.enter_context(Postfix(site.folder / "postfix", f"smtpd_milters = unix:{site.folder}/socket"))
+    with postfix.smtp() as client:
+        for step, argument in (("MAIL", "FROM:<ann@example.com>"), ("RCPT", "TO:<bo@example.test>")):
+            assert client.docmd(step, argument)[0] == 250
+            if step == signalled_after:
+                serve.send(signal.SIGTERM)
+                time.sleep(0.3)
+        time.sleep(1.5)
+        _, reply = client.data(as_bytes(fields(1)).replace(b"\n", b"\r\n"))
+    assert postfix.delivered(reply.split()[-1].decode())["X-AWL-Score"] == "1.000"

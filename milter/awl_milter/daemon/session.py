@@ -27,6 +27,7 @@ _MOST_DELETION_WORK = 500_000_000  # deletions times headers: half a minute or m
 _ACTIONS = milter.ADDHDRS | milter.CHGHDRS | milter.QUARANTINE
 _ALWAYS = milter.P_NOUNKNOWN | milter.P_NOHELO | milter.P_NR_RCPT | milter.P_NR_HDR | milter.P_NOEOH
 # Over TCP these steps are answered. Otherwise the server's next write waits 40 ms for a delayed ACK.
+# MAIL always is: Postfix would hold it back until DATA, and a stop would not know of the message.
 _ON_UNIX = milter.P_NR_CONN | milter.P_NODATA
 
 
