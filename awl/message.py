@@ -38,20 +38,22 @@ class Headers:
                 values[name] = [value]
         return headers
 
-    def add(self, name: str, value: str) -> None:
+    def add(self, name: str, value: str) -> str:
+        """Returns the name as it is kept."""
         name = name.rstrip().lower()
         self._count += 1
         self._size += len(name) + (len(value) if value.isascii() else _byte_length(value))
         if self._count > MAX_HEADERS or self._size > MAX_HEADER_BYTES:
             self.too_large = True
             if name not in self._spare:
-                return
+                return name
             self._spared += 1
             if self._spared > _MAX_SPARED or len(value) > MAX_HEADER_BYTES:
                 self._values.clear()  # with a copy unread, the others prove nothing
                 self._spare = ()
-                return
+                return name
         self._values.setdefault(name, []).append(value)
+        return name
 
     def all(self, name: str) -> Sequence[str]:
         """Every value under a lower-case name, from the top."""

@@ -19,7 +19,7 @@ import resource
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import lmdb
@@ -82,14 +82,16 @@ class LmdbFile:
             if self._current is not None:
                 yield self._current
                 return
-            with explained(self.path, lmdb.Error):
+            try:
                 transaction = self._begin(write)
                 self._current = transaction if write else None
-                try:
-                    with transaction:
-                        yield transaction
-                finally:
-                    self._current = None
+                with transaction:
+                    yield transaction
+            except (OSError, lmdb.Error):
+                with explained(self.path, lmdb.Error):
+                    raise
+            finally:
+                self._current = None
 
     def clear_dead_readers(self) -> None:
         """While one is listed, no page that it could see is used again, and the file grows with every write."""
@@ -131,9 +133,8 @@ class LmdbFile:
             except lmdb.PanicError:
                 self._close()
                 raise
-            with suppress(OSError):  # if the file is gone, opening it again says so
-                if self._identify() == self._identity:
-                    return transaction
+            if self._identify() == self._identity:
+                return transaction
             transaction.abort()
             self._close()
 
@@ -145,11 +146,7 @@ class LmdbFile:
             raise
 
     def _identify(self) -> tuple[int, ...]:
-        try:
-            lock = os.stat(self.path + "-lock").st_ino
-        except FileNotFoundError:
-            lock = 0
-        return os.stat(self.path).st_ino, lock
+        return _inode(self.path), _inode(self.path + "-lock")
 
     def _open(self) -> None:
         path, lock = self.path, self.path + "-lock"
@@ -186,6 +183,13 @@ class LmdbFile:
         self._lock = threading.RLock()
         self._current = None
         self._close()
+
+
+def _inode(path: str) -> int:
+    try:
+        return os.stat(path).st_ino
+    except OSError:  # if the file is gone, opening it again says so
+        return 0
 
 
 def _headroom() -> int:

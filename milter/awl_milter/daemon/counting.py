@@ -6,6 +6,7 @@ the next time. If a write was made but its answer lost, those counts are written
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 from awl.stores.base import Store
@@ -16,7 +17,7 @@ from awl_milter.stats.ledger import Ledger
 from awl_milter.stats.tally import Tally
 from awl_milter.text.strings import plural
 
-_WRITE_EVERY = 10.0
+_WRITE_EVERY, _TOGETHER = 10.0, 100
 
 
 class Counting:
@@ -27,13 +28,21 @@ class Counting:
         self._setup, self._log, self._surprise = setup, log, surprise
         self._new, self._unwritten = Tally(), Tally()
         self._counting, self._written = threading.Lock(), threading.Condition()
+        self._fresh: deque[tuple[float, Verdict, str, bool]] = deque()
         self._wanted = threading.Event()
         self._begun = self._ended = 0
         threading.Thread(target=self._watch, name="counts", daemon=True).start()
 
     def count(self, verdict: Verdict, queue_id: str, logged_in: bool) -> None:
-        with self._counting:
-            self._new.count(verdict, queue_id, logged_in)
+        self._fresh.append((time.time(), verdict, queue_id, logged_in))
+        if len(self._fresh) >= _TOGETHER:
+            with self._counting:
+                self._count_fresh()
+
+    def _count_fresh(self) -> None:
+        """Many at once cost far less than each alone, with the processor's cache gone cold."""
+        while self._fresh:
+            self._new.count(*self._fresh.popleft())
 
     def write(self, wait: float) -> None:
         """Have all that is counted so far written, waiting so many seconds at most."""
@@ -44,7 +53,7 @@ class Counting:
 
     def close(self, wait: float) -> None:
         self.write(wait)
-        if lost := self._new.messages + self._unwritten.messages:
+        if lost := len(self._fresh) + self._new.messages + self._unwritten.messages:
             self._log.warning(
                 f"the store did not take the counts of {plural(lost, 'message')}, so stats will lack them"
             )
@@ -67,6 +76,7 @@ class Counting:
 
     def _write(self) -> None:
         with self._counting:
+            self._count_fresh()
             new, self._new = self._new, Tally()
         self._unwritten.absorb(new)
         store, user = self._setup()

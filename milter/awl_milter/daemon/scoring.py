@@ -134,10 +134,8 @@ class ScoringSession(Session):
             self._recipients.add(to_text(address.strip(b"<> ")))
 
     def header(self, name: str, value: bytes) -> None:
-        lower = name.rstrip().lower()
-        if lower in self._copies:
+        if (lower := self._headers.add(name, value.decode("utf-8", "surrogateescape"))) in self._copies:
             self._copies[lower] += 1
-        self._headers.add(lower, value.decode("utf-8", "surrogateescape"))
         if self._raw is not None:
             colon = b":" if self.protocol & milter.P_HDR_LEADSPC else b": "
             self._raw += name.encode() + colon + value + b"\r\n"
@@ -181,10 +179,11 @@ class ScoringSession(Session):
         if action == "quarantine":
             self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
+        queue_id = self.queue_id
         self.service.metrics.message(verdict, action)
         if not (verdict.skipped and self.macro(CHECK_MACRO)):
-            self.service.counts.count(verdict, self.queue_id, self._authenticated)
-        self.service.log.info(partial(_log_line, self.queue_id, verdict, policy, action))
+            self.service.counts.count(verdict, queue_id, self._authenticated)
+        self.service.log.info(partial(_log_line, queue_id, verdict, policy, action))
         return REJECT if action == "reject" else CONTINUE
 
     def _facts(self, setup: _Setup) -> Facts:
@@ -219,7 +218,8 @@ class ScoringSession(Session):
     def _replace(self, edit: Replacement) -> None:
         name, value = edit
         copies = self._copies[name.lower()]
-        self.delete_headers(name, range(1 if value is None else 2, copies + 1))
+        if copies:
+            self.delete_headers(name, range(1 if value is None else 2, copies + 1))
         if value is not None and copies:
             self.context.chgheader(name, 1, self.header_value(value))
         elif value is not None:

@@ -26,8 +26,8 @@ class Tally:
     def messages(self) -> int:
         return sum(count for (_, name), count in self._counts.items() if name == ledger.MESSAGES)
 
-    def count(self, verdict: Verdict, queue_id: str, logged_in: bool) -> None:
-        now, sender = time.time(), verdict.sender
+    def count(self, now: float, verdict: Verdict, queue_id: str, logged_in: bool) -> None:
+        sender = verdict.sender
         day, hour = int(now // DAY), int(now // HOUR)
         for name in (
             (ledger.MESSAGES, ledger.SKIPPED + verdict.skipped.value) if verdict.skipped else (ledger.MESSAGES,)
