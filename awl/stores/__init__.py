@@ -17,8 +17,6 @@ _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
 def check_options(options: StoreOptions) -> Location:
     """Raise StoreSettingError for what is wrong whatever state the store is in."""
     location = locate(options)
-    if location.is_sql:
-        importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)
         if location.kind == "redis":
@@ -27,6 +25,11 @@ def check_options(options: StoreOptions) -> Location:
         import_driver("berkeleydb.db", "berkeley")
     elif location.kind == "custom":
         load_factory(location.database)
+    if location.is_sql:
+        importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
+        from awl.stores.sql.dialects import dialect_for
+
+        dialect_for(location, options)
     return location
 
 

@@ -8,7 +8,7 @@ _PACKAGE_FOLDER = "/usr/share/awl-milter/"
 _DEBIAN_PACKAGES = {
     "berkeley": "python3-bsddb3",
     "postgresql": "python3-psycopg",
-    "mysql": "python3-pymysql",
+    "mysql": "python3-pymysql python3-cryptography",
     "dkim": "python3-dkim python3-nacl",
     "plot": "python3-matplotlib",
     "compressed": "python3-zstandard python3-lz4",

@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import dataclass, field, replace
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from awl.stores.errors import StoreSettingError
 
@@ -19,6 +19,13 @@ _NOT_A_PATH = re.compile(rf"\0|://|password=|\A(?:{'|'.join(map(re.escape, _KIND
 _QUERY = re.compile(r"\?(?:user|password|host|dbname|unix_socket|sentinel_\w+|ssl\w*)=")
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]*))(?::(\d{1,5}))?", re.ASCII)
 _TABLE = re.compile(r"(?:[A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,44}", re.ASCII)
+_DSN_PARTS = {
+    "mysql": re.compile(r"\w*_cipher=[^;]*|(?:\[[^\]]*\]|[^;:])+"),
+    # As in libpq, a value may be quoted, and a space may come before the next name.
+    "postgresql": re.compile(
+        r"""\s*\w+=(?:'(?:\\.|[^'\\])*'|"[^"]*")(?=[;\s]|\Z)|\s*options=[^;]*|\s*(?:(?!\s+\w+=)[^;])+"""
+    ),
+}
 _DBI_NAMES = {
     **dict.fromkeys(("database", "dbname", "db"), "database"),
     **dict.fromkeys(("host", "hostname"), "host"),
@@ -55,6 +62,8 @@ class Location:
     user: str = ""
     password: str = field(default="", repr=False)
     query: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    is_dsn: bool = False
+    """Written for Perl's DBI, where some words mean something else."""
 
     @property
     def is_server(self) -> bool:
@@ -114,7 +123,7 @@ def _from_url(scheme: str, rest: str) -> Location:
     if kind == "sqlite":
         if rest[:1] not in ("/", ""):
             raise StoreSettingError("an SQLite URL starts sqlite:///relative or sqlite:////absolute")
-        return Location(kind, os.path.expanduser(rest[1:]))
+        return _sqlite(os.path.expanduser(rest[1:]))
     # People do not escape their passwords, so all up to the last @ is the login.
     # An @ in a query's value is not that.
     query_start = _QUERY.search(rest)
@@ -130,7 +139,11 @@ def _from_url(scheme: str, rest: str) -> Location:
     hosts = tuple(_host(part) for part in authority.split(",") if part)
     if "=" in authority + database:
         raise StoreSettingError("a URL's options go after ?, and are joined by &")
-    if len(hosts) > 1 and not scheme.endswith(("+cluster", "+sentinel")):
+    if kind != "redis":
+        _sql_options(query)
+    if kind == "mysql" and len(hosts) > 1:
+        raise StoreSettingError("a MySQL URL takes one host")
+    if kind == "redis" and len(hosts) > 1 and not scheme.endswith(("+cluster", "+sentinel")):
         raise StoreSettingError("only a redis+cluster:// or redis+sentinel:// URL takes several hosts")
     return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()))
 
@@ -147,16 +160,75 @@ def _from_dbi(dsn: str) -> Location:
     driver, _, rest = dsn[4:].partition(":")
     kind = _kind(driver.lower())
     if kind == "sqlite":
-        return Location(kind, re.sub(r"\A(?:dbname|database|db)=", "", rest.partition(";")[0]))
+        return _sqlite_dsn(rest)
     fields: dict[str, str] = {}
     unnamed = iter(("database", "host", "port"))
-    for part in filter(None, re.split(r"[;:](?![^\[]*\])" if kind == "mysql" else ";", rest)):
+    for part in filter(str.strip, _DSN_PARTS["mysql" if kind == "mysql" else "postgresql"].findall(rest)):
         name, named, value = part.strip().partition("=")
-        if named:
-            fields[_DBI_NAMES.get(name.lower(), name.lower())] = value
-        else:
-            fields[next((n for n in unnamed if n not in fields), "port")] = name
-    host, port = fields.pop("host", "").strip("[]"), fields.pop("port", "")
-    hosts = ((host, _host(f":{port}")[1] if port else None),) if host or port else ()
+        if not named:
+            name, value = next((n for n in unnamed if n not in fields), ""), name
+        if not name:
+            raise StoreSettingError("after the database, host and port, each part of a DSN must be NAME=VALUE")
+        if kind == "postgresql" and re.fullmatch(r"'.*'|\".*\"", value):
+            value = re.sub(r"\\(.)", r"\1", value[1:-1])
+        _set_once(fields, _DBI_NAMES.get(name.lower(), name.lower()), value)
+    hosts = _dsn_hosts(fields.pop("host", ""), fields.pop("port", ""))
+    if kind == "mysql" and len(hosts) > 1:
+        raise StoreSettingError("a MySQL DSN takes one host")
     database, user, password = (fields.pop(name, "") for name in ("database", "user", "password"))
-    return Location(kind, database, kind, hosts, user, password, tuple(fields.items()))
+    return Location(kind, database, kind, hosts, user, password, tuple(fields.items()), is_dsn=True)
+
+
+def _dsn_hosts(hosts: str, ports: str) -> tuple[tuple[str, int | None], ...]:
+    names = [name.strip("[]") for name in hosts.split(",")]
+    numbers = [_host(f":{port}")[1] if port else None for port in ports.split(",")]
+    if len(numbers) not in (1, len(names)):
+        raise StoreSettingError("a DSN must give one port, or one for each host")
+    return tuple(zip(names, numbers * len(names), strict=False)) if hosts or ports else ()
+
+
+def _sqlite(text: str) -> Location:
+    """Earlier releases took the options for part of the file's name, so such a file is still used."""
+    path, _, query = (text, "", "") if "=" not in text or os.path.exists(text) else text.partition("?")
+    fields = _sql_options(query)
+    if "uri" in fields and path.startswith("file:"):
+        path = unquote(urlsplit(path).path)
+    return Location("sqlite", path, query=tuple(fields.items()))
+
+
+def _sqlite_dsn(text: str) -> Location:
+    """DBI:SQLite:PATH, DBI:SQLite:dbname=PATH or DBI:SQLite:uri=file:PATH?OPTIONS, with more options after `;`."""
+    fields: dict[str, str] = {}
+    for number, part in enumerate(filter(None, text.split(";"))):
+        name, named, value = part.partition("=")
+        if number == 0 and not (named and name.isidentifier()):
+            name, value = "database", part
+        elif not named:
+            raise StoreSettingError("after the file, each part of a DSN must be NAME=VALUE")
+        elif name == "uri":
+            uri = urlsplit(value)
+            name, value = "database", unquote(uri.path)
+            fields |= _sql_options(uri.query)
+        _set_once(fields, _DBI_NAMES.get(name.lower(), name.lower()), value)
+    path = fields.pop("database", "")
+    return Location("sqlite", path, query=tuple(fields.items()), is_dsn=True)
+
+
+def _sql_options(query: str) -> dict[str, str]:
+    """Refuses what `parse_qsl` and a dict would drop."""
+    fields: dict[str, str] = {}
+    for part in query.split("&"):
+        if part and "=" not in part:
+            raise StoreSettingError(f"{_option(part)} in the store's URL needs a value: NAME=VALUE")
+    for name, value in parse_qsl(query):
+        _set_once(fields, name, value)
+    return fields
+
+
+def _set_once(fields: dict[str, str], name: str, value: str) -> None:
+    if fields.setdefault(name, value) != value:
+        raise StoreSettingError(f"{_option(name)} in the store's URL is given twice")
+
+
+def _option(name: str) -> str:
+    return f"the option {name}" if name.isidentifier() else "an option"

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from awl.history import Entry, EntrySlot, Item, Record, RecordKey
 from awl.stores.errors import StoreError
-from awl.stores.sql.dialects import Dialect
+from awl.stores.sql.dialects.base import Dialect, Locking
 from awl.stores.sql.schema import TextCodec
 from awl.stores.table import Table
 
@@ -21,7 +21,7 @@ class EntryQueries:
     def __init__(self, table: sa.Table, dialect: Dialect, holds_unicode: bool) -> None:
         self.table = table
         c = table.c
-        count = "msgcount" if "msgcount" in c else "count"
+        self.count = count = "msgcount" if "msgcount" in c else "count"
         if missing := [name for name in ("username", "email", "ip", count, "totscore") if name not in c]:
             raise StoreError(f"{dialect.location}: table {table.name} is no AWL table: it lacks {', '.join(missing)}")
         self.has_signers, self.has_dates = "signedby" in c, "last_hit" in c
@@ -48,7 +48,6 @@ class EntryQueries:
         self.delete = sa.delete(table).where(equal(*names))
         self.delete_unchanged = self.delete.where(c[count] == sa.bindparam("messages"))
         self.delete_address = sa.delete(table).where(equal("username", "email"))
-        self.probe = sa.update(table).where(sa.false()).values({count: c[count]})
 
         row: dict[str, Any] = {name: sa.bindparam(f"at_{name}") for name in names}
         figures: dict[str, Any] = {"totscore": sa.bindparam("total"), count: sa.bindparam("messages")}
@@ -107,19 +106,27 @@ class SqlTable(Table):
     """`records()` gives the statements on our own table, or None while there is no such table."""
 
     def __init__(
-        self, connection: sa.Connection, entries: EntryQueries, records: Callable[[], RecordQueries | None]
+        self,
+        connection: sa.Connection,
+        entries: EntryQueries,
+        records: Callable[[], RecordQueries | None],
+        locking: Locking | None,
     ) -> None:
         self.connection = connection
         self._run = connection.execute
         self._entries = entries
         self._records = records
+        self._locking = locking
+
+    def _read(self, query: Any, values: dict[str, Any]) -> sa.CursorResult[Any]:
+        return self._run(self._locking(query) if self._locking else query, values)
 
     def get(self, slot: EntrySlot) -> Entry | None:
-        row = self._run(self._entries.get, self._entries.at(slot)).first()
+        row = self._read(self._entries.get, self._entries.at(slot)).first()
         return None if row is None else self._entries.entry(row)._replace(slot=slot)
 
     def signed(self, slot: EntrySlot) -> list[Entry]:
-        return [self._entries.entry(row) for row in self._run(self._entries.signed, self._entries.at(slot))]
+        return [self._entries.entry(row) for row in self._read(self._entries.signed, self._entries.at(slot))]
 
     def put(self, entry: Entry) -> None:
         self._run(self._entries.put, self._row(entry))
@@ -139,7 +146,7 @@ class SqlTable(Table):
         if not keys or (records := self._records()) is None:
             return {}
         parts = [sorted(set(column)) for column in zip(*keys, strict=True)]
-        rows = self._run(records.get, dict(zip(records.table.info["key"], parts, strict=True)))
+        rows = self._read(records.get, dict(zip(records.table.info["key"], parts, strict=True)))
         wanted = set(keys)
         return {record.key: record for record in map(records.record, rows) if record.key in wanted}
 

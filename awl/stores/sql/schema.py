@@ -21,8 +21,9 @@ def _key_column(name: str, kind: Any) -> sa.Column[Any]:
     return sa.Column(name, kind, primary_key=True, server_default="")
 
 
-def entry_table(name: str) -> sa.Table:
+def entry_table(name: str, kind: str) -> sa.Table:
     """The table that SpamAssassin 4 expects."""
+    now = "CURRENT_TIMESTAMP ON UPDATE CURRENT_TIMESTAMP" if kind == "mysql" else "CURRENT_TIMESTAMP"
     return _table(
         name,
         _key_column("username", sa.String(100)),
@@ -31,7 +32,7 @@ def entry_table(name: str) -> sa.Table:
         _key_column("ip", sa.String(40)),
         sa.Column("msgcount", sa.BigInteger, nullable=False, server_default="0"),
         sa.Column("totscore", sa.Double, nullable=False, server_default="0"),
-        sa.Column("last_hit", sa.TIMESTAMP, nullable=False, server_default=sa.text("CURRENT_TIMESTAMP")),
+        sa.Column("last_hit", sa.TIMESTAMP, nullable=False, server_default=sa.text(now)),
     )
 
 
@@ -48,16 +49,12 @@ def record_table(name: str) -> sa.Table:
     return table
 
 
-def keep_last_hit(connection: sa.Connection, table: sa.Table) -> None:
-    """SpamAssassin leaves it to the database to set `last_hit` when it updates a row."""
+def keep_last_hit(connection: sa.Connection, table: sa.Table) -> list[str]:
+    """SpamAssassin leaves it to the database to set `last_hit` when it updates a row. MySQL's column does that."""
     quote = connection.dialect.identifier_preparer
     name, trigger = quote.format_table(table), quote.quote(f"{table.name}_last_hit")
     untouched = "NEW.last_hit = OLD.last_hit AND NEW.msgcount > OLD.msgcount"
     statements = {
-        "mysql": [
-            f"ALTER TABLE {name} MODIFY last_hit timestamp NOT NULL "
-            "DEFAULT CURRENT_TIMESTAMP ON UPDATE CURRENT_TIMESTAMP"
-        ],
         "postgresql": [
             f"CREATE OR REPLACE FUNCTION {trigger}() RETURNS trigger LANGUAGE plpgsql "
             "AS 'BEGIN NEW.last_hit := now(); RETURN NEW; END'",
@@ -69,8 +66,7 @@ def keep_last_hit(connection: sa.Connection, table: sa.Table) -> None:
             f"UPDATE {name} SET last_hit = CURRENT_TIMESTAMP WHERE rowid = NEW.rowid; END"
         ],
     }
-    for statement in statements[connection.dialect.name]:
-        connection.exec_driver_sql(statement)
+    return statements.get(connection.dialect.name, [])
 
 
 class TextCodec:

@@ -1,132 +1,191 @@
 """A list in an SQL table, which is used as it is found, or created where there is none."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, EntrySlot, Record, RecordKey, Size
-from awl.key import to_bytes
-from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
+from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Size, Snapshot, Update
+from awl.key import NO_NETWORK, to_bytes
+from awl.stores.errors import StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema
-from awl.stores.sql.dialects import DIALECTS
-from awl.stores.sql.queries import EntryQueries, RecordQueries, SqlTable
+from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, RefusedError
+from awl.stores.sql.dialects import dialect_for
+from awl.stores.sql.dialects.base import quoted
+from awl.stores.sql.dialects.server import Server
+from awl.stores.sql.message import Script, Wording
+from awl.stores.sql.queries import SqlTable
+from awl.stores.sql.tables import RecordTable, find_entries
 from awl.stores.table import TableStore
 
 _PAGE = 2000
 _LONGEST_BASE = 39
-_SQLITE_CAUSES = {
-    "disk image is malformed": "file is cut short or damaged",
-    "attempt to write a readonly database": "SQLite needs to write to the file and its folder, even to read it",
-}
+_PROBE_KEY = RecordKey("", "probe", "probe")
 
 
 class SqlStore(TableStore):
     def __init__(self, location: Location, options: StoreOptions, create: bool) -> None:
         self.name = str(location)
-        self._location = location
-        self._dialect = DIALECTS[location.kind](location, options)
-        self._engine = self._dialect.engine(create)
-        self._records = RecordQueries(schema.record_table(options.table), self._dialect)
-        self._records_exist = False
+        self._dialect = dialect = dialect_for(location, options)
+        self._connections = Connections(dialect, create)
+        self._connect = self._connections.connect
+        self._insisting = self._connections.insisting
+        self._records = RecordTable(dialect)
         self._batches: dict[int, SqlTable] = {}
         try:
-            self._entries = self._find_table(schema.entry_table(options.table), create)
-        except TypeError as error:  # the driver does not know an option in the URL
-            raise StoreSettingError(location.explain(error)) from None
+            with self._connect() as connection:
+                self._entries = find_entries(connection, dialect, create)
+                ours = self._records.queries.table
+                hidden = not self._records.look(connection) and dialect.hides(connection, ours)
         except StoreError:
-            self._engine.dispose()
+            self.close()
             raise
+        self._wording: Wording | None = None
+        if isinstance(dialect, Server):
+            self._wording = Wording(dialect, self._connections.engine.dialect, self._entries, self._records.queries)
         self.holds_signers, self.holds_dates = self._entries.has_signers, self._entries.has_dates
         width = self._entries.codecs["ip"].width
         if width < _LONGEST_BASE:
             self.warnings = (
                 f"{self.name}: the ip column is {width} characters wide, too narrow for IPv6. "
-                f"Mend it with: {self._dialect.widen_ip(options.table)}",
+                f"Mend it with: {dialect.widen_ip(options.table)}",
             )
+        if hidden:
+            unseen = f"{self.name}: this login may not read {ours.fullname}, so reports and other records are left out"
+            self.warnings = (*self.warnings, unseen)
 
-    def _find_table(self, wanted: sa.Table, create: bool) -> EntryQueries:
-        if create:
-            self._create(wanted, schema.keep_last_hit)
-        with self._connect() as connection:
-            if not _exists(connection, wanted):
-                raise MissingStoreError(f"{self.name}: there is no table {wanted.fullname}")
-            table = sa.Table(wanted.name, sa.MetaData(), schema=wanted.schema, autoload_with=connection)
-            keys = [table.primary_key.columns.keys()]
-            if not keys[0]:
-                inspector = sa.inspect(connection)
-                unique: list[Any] = [*inspector.get_unique_constraints(table.name, table.schema)]
-                indexes = [index for index in inspector.get_indexes(table.name, table.schema) if index["unique"]]
-                keys += [list(map(str, found["column_names"])) for found in (*unique, *indexes)]
-            table.info["key"] = next((key for key in keys if {"email", "ip"} <= set(key)), ["email"])
-            queries = EntryQueries(table, self._dialect, self._dialect.holds_unicode(connection))
-        if "ip" not in table.info["key"]:
-            raise StoreError(f"{self.name}: table {table.name} needs a primary key on ({', '.join(queries.codecs)})")
-        # Without it in the key, a signed entry would be added to the unsigned one.
-        queries.has_signers &= "signedby" in table.info["key"]
-        return queries
+    def update(self, update: Update) -> Snapshot:
+        if self._wording and not (update.replaces or update.receipt_is_score):
+            before = self._insisting(partial(self._in_one_trip, self._wording, update))
+            if before is not None:
+                return before
+        return self._insisting(partial(super().update, update))
 
-    def _create(self, table: sa.Table, then: Callable[[sa.Connection, sa.Table], None] | None = None) -> None:
-        with self._connect() as connection:
-            if _exists(connection, table):
-                return
-            connection.rollback()
-            with self._dialect.exclusive(connection, [b"create"]):
-                if not _exists(connection, table):
-                    table.create(connection)
-                    if then is not None:
-                        then(connection, table)
+    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
+        if move:
+            return History.of(self.update(Update(slot=slot, score=score)).entries)
+        return self._insisting(partial(super().observe, slot, score, move=False))
 
-    @contextmanager
-    def _connect(self) -> Iterator[sa.Connection]:
+    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+        self._insisting(partial(super().change, keys, change))
+
+    def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
+        self._records.doubt()
+        return super().find_records(keys)
+
+    def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
+        self._records.doubt()
+        return self._insisting(partial(super().replace, user, address, entries))
+
+    def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
+        return self._insisting(partial(super().merge, items, overwrite=overwrite))
+
+    def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
+        self._records.doubt()
+        return self._insisting(partial(super().discard, items, if_unchanged=if_unchanged))
+
+    def probe(self, records: bool = False) -> None:
+        """A message's own statements, rolled back."""
+        slot, record = EntrySlot("", "probe", NO_NETWORK), Record(_PROBE_KEY, 1.0, 0.0, 0.0)
+        if self._wording:
+            update = Update(adds=[record] if records else [], reads=[record.key], slot=slot, score=0.0)
+            self._insisting(partial(self._in_one_trip, self._wording, update, trial=True))
+            return
+        with self._transaction(write=True, records=records) as table:
+            table.connection.exec_driver_sql("SAVEPOINT probe")
+            table.get_records([record.key])
+            table.add(slot, table.get(slot), 1, 0.0)
+            table.put_records([record] if records else [])
+            table.connection.exec_driver_sql("ROLLBACK TO probe")
+
+    def _in_one_trip(self, wording: Wording, update: Update, trial: bool = False) -> Snapshot | None:
+        """None if the update needs the longer way."""
+        update = update._replace(slot=update.slot and self._held(update.slot))
+        writes_records = bool(update.adds or update.receipt)
+        if writes_records:
+            self._ensure_records()
+        elif update.reads and self._records.is_due:
+            with self._connect() as connection:
+                self._records.look(connection)
+        has_records = writes_records or self._records.is_there
         try:
-            with self._engine.connect() as connection:
-                yield connection
-        except sa.exc.SQLAlchemyError as error:
-            cause = str(getattr(error, "orig", None) or error)
-            for said, meant in _SQLITE_CAUSES.items():
-                cause = cause.replace(said, meant)
-            raise StoreError(self._location.explain(cause)) from None
+            return self._send(wording, update, has_records, trial)
+        except ReadOnlyError:
+            pass
+        except LostError:
+            if not (update.receipt or trial):  # it may have been counted, and nothing would tell
+                raise
+        except RefusedError:
+            if not (has_records and (writes_records or update.reads) and self._has_lost_records()):
+                raise
+            if writes_records:
+                self._ensure_records()
+            has_records = writes_records
+        return self._send(wording, update, has_records, trial)
+
+    def _send(self, wording: Wording, update: Update, has_records: bool, trial: bool) -> Snapshot | None:
+        owners = {record.key[:2] for record in (*update.adds, update.receipt) if record}
+        if update.slot and update.score is not None:
+            owners.add(update.slot[:2])
+        script = Script(wording, wording.server.frame(self._lock_names(owners)), update, has_records, trial)
+        return script.snapshot(self._connections.send(wording.server, script.statements, script.values))
+
+    def _has_lost_records(self) -> bool:
+        """Whether our table has been dropped, or the right to read it withdrawn."""
+        with self._connect() as connection:
+            if self._dialect.can_read(connection, self._records.queries.table):
+                return False
+        self._records.forget()
+        return True
+
+    def _ensure_records(self) -> None:
+        if not self._records.is_there:
+            with self._connect() as connection:
+                self._records.ensure(connection)
+
+    def _lock_names(self, owners: Collection[tuple[str, str]]) -> list[bytes]:
+        return [to_bytes(f"{self._entries.table.name}\0{user}\0{owner}") for user, owner in owners]
 
     @contextmanager
     def _transaction(
         self, write: bool, owners: Collection[tuple[str, str]] = (), records: bool = False
     ) -> Iterator[SqlTable]:
         if batch := self._batches.get(threading.get_ident()):
-            if records and not self._records_exist:
-                self._records.table.create(batch.connection, checkfirst=True)
+            if records and not self._records.look(batch.connection):
+                self._records.queries.table.create(batch.connection)
+                self._records.doubt()
             yield batch
             return
-        if records and not self._records_exist:
-            self._create(self._records.table)
-        names = [to_bytes(f"{self._entries.table.name}\0{user}\0{owner}") for user, owner in owners]
-        with self._connect() as connection, self._dialect.exclusive(connection, names) if write else nullcontext():
-            yield SqlTable(connection, self._entries, lambda: self._record_queries(connection))
+        if records:
+            self._ensure_records()
+        with (
+            self._connect() as connection,
+            self._dialect.exclusive(connection, self._lock_names(owners)) if write else nullcontext() as locking,
+        ):
+            yield SqlTable(connection, self._entries, partial(self._records.as_last_seen, connection), locking)
 
     def batch(self) -> AbstractContextManager[object]:
         """SQLite has one writer at a time anyway. On a server, a batch would hold locks too long."""
-        return self._sqlite_batch() if self._location.kind == "sqlite" else nullcontext()
+        return nullcontext() if isinstance(self._dialect, Server) else self._sqlite_batch()
 
     @contextmanager
     def _sqlite_batch(self) -> Iterator[None]:
-        existed = self._records_exist
-        with self._transaction(write=True) as table:
-            self._batches[threading.get_ident()] = table
-            try:
-                yield
-            finally:
-                del self._batches[threading.get_ident()]
-                self._records_exist = existed  # the batch that created the table may yet fail
-        if not existed:
-            with self._connect() as connection:
-                self._record_queries(connection)
-
-    def _record_queries(self, connection: sa.Connection) -> RecordQueries | None:
-        self._records_exist = self._records_exist or _exists(connection, self._records.table)
-        return self._records if self._records_exist else None
+        existed = self._records.is_there
+        try:
+            with self._transaction(write=True) as table:
+                self._batches[threading.get_ident()] = table
+                try:
+                    yield
+                finally:
+                    del self._batches[threading.get_ident()]
+        except BaseException:
+            if not existed:  # if the batch created the table, that is undone
+                self._records.forget()
+            raise
 
     def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
         queries = self._entries
@@ -140,14 +199,17 @@ class SqlStore(TableStore):
             def rows(table: sa.Table) -> int:
                 return int(connection.execute(sa.select(sa.func.count()).select_from(table)).scalar_one())
 
-            return Size(rows(self._entries.table), rows(self._records.table) if self._record_queries(connection) else 0)
+            records = self._records.look(connection)
+            return Size(rows(self._entries.table), rows(records.table) if records else 0)
 
     def sample(self, size: int) -> list[EntrySlot]:
         return [self._entries.entry(row).slot for row in self._rows(self._entries.select.limit(size))]
 
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
         with self._connect() as connection:
-            queries = self._record_queries(connection)
+            queries, ours = self._records.look(connection), self._records.queries.table
+            if queries is None and of is None and self._dialect.hides(connection, ours):  # a backup must be whole
+                raise StoreError(f"{self.name}: this login may not read the table {ours.fullname}")
         if queries is None:
             return iter(())
         if of is None:
@@ -170,24 +232,21 @@ class SqlStore(TableStore):
                     break
                 rest = [user == username, name > bound]
 
-    def probe(self, records: bool = False) -> None:
-        with self._transaction(write=True, records=records) as table:
-            table.connection.execute(self._entries.probe)
-
     def compact(self) -> None:
+        """A table that is passed over does not keep the other from its turn."""
+        failures = []
         with self._connect() as connection:
-            if self._location.kind != "sqlite":
-                connection.execution_options(isolation_level="AUTOCOMMIT")
-            for table in (self._entries.table, self._records.table):
-                if _exists(connection, table):
-                    self._dialect.compact(connection, connection.dialect.identifier_preparer.format_table(table))
+            records = self._records.look(connection)
+            for table in (self._entries.table, *([records.table] if records else [])):
+                try:
+                    self._dialect.compact(connection, quoted(connection, table))
+                except StoreError as error:
+                    failures.append(str(error))
+        if failures:
+            raise StoreError(" ".join(failures))
 
     def close(self) -> None:
-        self._engine.dispose()
-
-
-def _exists(connection: sa.Connection, table: sa.Table) -> bool:
-    return sa.inspect(connection).has_table(table.name, table.schema)
+        self._connections.engine.dispose()
 
 
 def _as_read(value: str | bytes) -> Any:

@@ -1,45 +1,17 @@
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from types import SimpleNamespace
 
 import pytest
 
-from awl.history import SITE, EntrySlot
 from awl.stores import StoreOptions, open_store
 from awl.stores.errors import MissingStoreError, StoreError
 from tests.support.databases import PASSWORD
 from tests.support.mail import fields
-
-ANN = EntrySlot(SITE, "ann@example.com", "198.51")
-
-
-def database_of(kind, request, new_store):
-    url = new_store(kind)["url"]
-
-    def sqlite(statement):
-        with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as connection, connection:
-            return connection.execute(statement).fetchall()
-
-    run = sqlite if kind == "sqlite" else lambda statement: request.getfixturevalue(kind).sql(url, statement)
-    return SimpleNamespace(
-        kind=kind, url=url, sql=run, open=lambda **o: closing(open_store(StoreOptions(url, **o), create=True))
-    )
+from tests.support.sql import ANN, database_of, old_table
 
 
 @pytest.fixture(params=["sqlite", "postgresql", "mysql"])
 def database(request, new_store):
     return database_of(request.param, request, new_store)
-
-
-def old_table(count="count", signedby=False, last_hit=False, engine="", ip=40):
-    return (
-        "CREATE TABLE awl (username varchar(100) NOT NULL default '', email varchar(200) NOT NULL default '', "
-        f"ip varchar({ip}) NOT NULL default '', {count} int default 0, totscore float default 0, "
-        + "signedby varchar(255) NOT NULL default '', " * signedby
-        + "last_hit timestamp NOT NULL default CURRENT_TIMESTAMP, " * last_hit
-        + f"PRIMARY KEY (username, email, {'signedby, ' * signedby}ip)) {engine}"
-    )
 
 
 @pytest.mark.parametrize("count", ["count", "msgcount"])

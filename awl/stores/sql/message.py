@@ -1,0 +1,199 @@
+"""A message as one script: it locks, reads, writes and commits in a single round trip.
+
+It does what `TableStore.update` does, with each decision as a condition in SQL. Two rare cases need an answer
+before the write: an `ip=none` entry that must move, and a damaged entry. Then the script writes nothing.
+Values are quoted by the driver. Only names, and numbers of our own, are spliced in.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from awl.history import Entry, EntrySlot, Record, RecordKey, Snapshot, Update
+from awl.stores.sql.dialects.server import Answer, Frame, Server
+from awl.stores.sql.queries import EntryQueries, RecordQueries
+
+_RECORD_COLUMNS = ("username", "owner", "name", "weight", "total", "time", "note")
+
+
+class Wording:
+    """The parts of a script that depend only on the tables."""
+
+    def __init__(self, server: Server, sql: sa.Dialect, entries: EntryQueries, records: RecordQueries) -> None:
+        def text(expression: sa.ColumnElement[Any]) -> str:
+            return str(expression.compile(dialect=sql))
+
+        quote = sql.identifier_preparer.quote
+        self.server, self.entries = server, entries
+        self.entry_table = sql.identifier_preparer.format_table(entries.table)
+        self.record_table = sql.identifier_preparer.format_table(records.table)
+        self._old_record = quote(records.table.name)
+        self._on_duplicate_record = server.on_duplicate(records.table.info["key"])
+
+        count, old = quote(entries.count), quote(entries.table.name)
+        has_column = "signedby" in entries.codecs
+        used = text(server.to_epoch(sa.column("last_hit"))) if entries.has_dates else "NULL"
+        self.entry_columns = f"ip, {count}, totscore, {used}"
+        self.sound = f"{count} >= 1 AND abs(totscore) < 1e308"
+        self.address = "username = %(at_username)s AND email = %(at_email)s"
+        self.signer = "signedby = %(at_signedby)s"
+        self.own = "ip = %(at_ip)s" + f" AND {self.signer}" * has_column
+        self.fallback = "ip = 'none'" + " AND signedby = ''" * has_column
+
+        row = {name: f"%(at_{name})s" for name in entries.codecs} | {count: "1", "totscore": "%(total)s"}
+        changes = {count: f"{old}.{count} + 1", "totscore": f"{old}.totscore + %(total)s"}
+        if entries.has_dates:
+            row["last_hit"] = changes["last_hit"] = text(server.from_epoch(sa.column("used"))).replace(
+                "used", "%(used)s"
+            )
+        self.offer_entry = (
+            f"INSERT INTO {self.entry_table} ({', '.join(row)}) SELECT {', '.join(row.values())} FROM (SELECT 1) one"
+        )
+        self.add_to_entry = f"{server.on_duplicate([*map(quote, entries.table.info['key'])])} " + ", ".join(
+            f"{name} = {value}" for name, value in changes.items()
+        )
+
+    def add_to_record(self, half_life: float) -> str:
+        """`Record.plus`. The time is set last, since MySQL's later assignments see earlier ones."""
+        old, new = self._old_record, self.server.offered
+
+        def faded(row: str, other: str, column: str) -> str:
+            if math.isinf(half_life):
+                return f"{row}.{column}"
+            # PostgreSQL takes an underflow for an error.
+            halvings = f"least(({other}.time - {row}.time) / {float(half_life):.17e}, 500)"
+            return (
+                f"CASE WHEN {other}.time > {row}.time AND abs({row}.{column}) > 1e-150 "
+                f"THEN {row}.{column} * power(0.5, {halvings}) ELSE {row}.{column} END"
+            )
+
+        sums = ", ".join(f"{name} = {faded(old, new, name)} + {faded(new, old, name)}" for name in ("weight", "total"))
+        return f"{self._on_duplicate_record} {sums}, note = {new}.note, time = greatest({old}.time, {new}.time)"
+
+
+class Script:
+    """Send `statements` with `values`, and give the answers to `snapshot`.
+
+    Without `has_records`, that table is not named. A `trial` needs all the rights of a message, and keeps nothing.
+    """
+
+    def __init__(self, wording: Wording, frame: Frame, update: Update, has_records: bool, trial: bool = False) -> None:
+        self._wording, self._frame, self._update = wording, frame, update
+        self.statements = list(frame.begin)
+        self.values: dict[str, Any] = {}
+        self._record_reads: list[int] = []
+        self._entry_read: int | None = None
+        self._entry_write: int | None = None
+        slot, receipt = update.slot, update.receipt
+        written = {record.key: record for record in (*([receipt] if receipt else []), *update.adds)}
+        others = [key for key in update.reads if key not in written] if has_records else []
+
+        # Locks come in the order of `TableStore.update`, and before the reads that take none.
+        if frame.lock_reads:
+            self._read_records(written, lock=True)
+        if slot:
+            self._read_entries(slot, lock=update.score is not None)
+        self._read_records(others if frame.lock_reads else [*written, *others], lock=False)
+
+        conditions = [frame.locked or "1 = 1"]
+        if trial and not wording.server.rolls_back:
+            conditions.append("1 = 0")
+        if receipt:
+            conditions.append(f"NOT EXISTS (SELECT 1 FROM {wording.record_table} r WHERE {self._at([receipt.key])})")
+        if slot and update.score is not None:
+            conditions.append(self._is_plain(slot))
+            self.values |= wording.entries.row(Entry(slot, 1, update.score))
+            self._entry_write = self._add(
+                f"{wording.offer_entry} WHERE {' AND '.join(conditions)} {wording.add_to_entry}"
+            )
+        if written:
+            self._write_records(sorted(written.values()), " AND ".join(conditions))
+        if trial:
+            self._add(f"DELETE FROM {wording.entry_table} WHERE 1 = 0")
+        self.statements += ["ROLLBACK" if trial else "COMMIT", *frame.release]
+
+    def snapshot(self, answers: Sequence[Answer]) -> Snapshot | None:
+        """None if the update has yet to be made."""
+        self._wording.server.check_locked(self._frame, answers)
+        found = [RecordQueries.record(row) for index in self._record_reads for row in answers[index].rows]
+        records = {record.key: record for record in found}
+        slot, receipt = self._update.slot, self._update.receipt
+        earlier = records.get(receipt.key) if receipt else None
+        if self._entry_write is not None and not earlier and not answers[self._entry_write].changed:
+            return None
+        entries = self._history(slot, answers[self._entry_read].rows) if slot and self._entry_read is not None else []
+        return Snapshot(records, earlier, entries)
+
+    def _history(self, slot: EntrySlot, rows: Sequence[Sequence[Any]]) -> list[Entry]:
+        own: list[Entry] = []
+        fallback: list[Entry] = []
+        for matches, base, *figures in rows:
+            entry = EntryQueries.entry(["", "", base, "", *figures])
+            if entry.damage:
+                continue
+            if matches:
+                own.append(entry._replace(slot=slot._replace(base=entry.slot.base) if slot.signer else slot))
+            elif slot.fallback:
+                fallback.append(entry._replace(slot=slot.fallback))
+        return own or fallback
+
+    def _add(self, statement: str) -> int:
+        self.statements.append(statement)
+        return len(self.statements) - 1
+
+    def _bind(self, value: object) -> str:
+        name = f"v{len(self.values)}"
+        self.values[name] = value
+        return f"%({name})s"
+
+    def _select(self, what: str, lock: bool) -> int:
+        if lock and self._frame.lock_reads:
+            return self._add(f"SELECT {self._wording.server.read_hint} {what} {self._frame.lock_reads}")
+        return self._add(f"SELECT {what}")
+
+    def _at(self, keys: Iterable[RecordKey]) -> str:
+        names: dict[tuple[str, str], list[str]] = {}
+        for key in keys:
+            names.setdefault(key[:2], []).append(self._bind(key.name))
+        return " OR ".join(
+            f"username = {self._bind(user)} AND owner = {self._bind(owner)} AND name IN ({', '.join(bound)})"
+            for (user, owner), bound in names.items()
+        )
+
+    def _read_records(self, keys: Iterable[RecordKey], lock: bool) -> None:
+        if where := self._at(keys):
+            what = f"{', '.join(_RECORD_COLUMNS)} FROM {self._wording.record_table} WHERE {where}"
+            self._record_reads.append(self._select(what, lock))
+
+    def _write_records(self, records: Sequence[Record], condition: str) -> None:
+        first, *rest = ([self._bind(value) for value in (*record.key, *record[1:])] for record in records)
+        named = [f"{value} AS {name}" for value, name in zip(first, _RECORD_COLUMNS, strict=True)]
+        rows = " UNION ALL ".join(f"SELECT {', '.join(row)}" for row in (named, *rest))
+        self._add(
+            f"INSERT INTO {self._wording.record_table} ({', '.join(_RECORD_COLUMNS)}) SELECT * FROM ({rows}) offered "
+            f"WHERE {condition} {self._wording.add_to_record(self._update.half_life)}"
+        )
+
+    def _matches(self, slot: EntrySlot) -> str:
+        return self._wording.signer if slot.signer else self._wording.own
+
+    def _scope(self, slot: EntrySlot) -> str:
+        wording = self._wording
+        fallback = f" OR {wording.fallback}" if slot.fallback else ""
+        return f"{wording.entry_table} e WHERE {wording.address} AND ({self._matches(slot)}{fallback})"
+
+    def _read_entries(self, slot: EntrySlot, lock: bool) -> None:
+        self.values |= self._wording.entries.at(slot)
+        what = f"{self._matches(slot)} AS matches, {self._wording.entry_columns} FROM {self._scope(slot)}"
+        self._entry_read = self._select(what, lock)
+
+    def _is_plain(self, slot: EntrySlot) -> str:
+        """The slot's entry is not damaged (0), and it has history (1) or there is no fallback (2) to move."""
+        wording = self._wording
+        rank = (
+            f"CASE WHEN {wording.sound} THEN CASE WHEN {self._matches(slot)} THEN 1 ELSE 2 END "
+            f"WHEN {wording.own} THEN 0 END"
+        )
+        return f"(SELECT coalesce(min({rank}), 1) FROM {self._scope(slot)}) = 1"
