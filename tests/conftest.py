@@ -16,7 +16,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-STORES = ["lmdb", "berkeley", "sqlite", "postgresql", "mysql", "redis", "cluster"]
+STORES = ["lmdb", "berkeley", "sqlite", "postgresql", "pgbouncer", "mysql", "redis", "cluster"]
 
 
 def pytest_addoption(parser):
@@ -72,6 +72,12 @@ def site(folder):
 @pytest.fixture(scope="session")
 def postgresql(session_folder):
     with databases.Postgresql(session_folder / "postgresql") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def pgbouncer(session_folder, postgresql):
+    with databases.Pgbouncer(session_folder / "pgbouncer", postgresql) as server:
         yield server
 
 

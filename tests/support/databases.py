@@ -80,8 +80,39 @@ class Postgresql(Server):
         return f"postgresql://awl:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
 
+class Pgbouncer(Server):
+    """In transaction mode, with fewer sessions than clients, and taking them in turn. Otherwise as it comes."""
+
+    port = None
+
+    def __init__(self, folder, postgresql):
+        super().__init__(folder)
+        self.postgresql = postgresql
+        self.sql = postgresql.sql
+
+    def start(self):
+        program = need("pgbouncer")
+        self.port = self.port or free_port()
+        (self.folder / "users").write_text(f'"awl" "{PASSWORD}"\n')
+        (self.folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.postgresql.port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            f"auth_type = scram-sha-256\nauth_file = {self.folder}/users\n"
+            "pool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\nserver_idle_timeout = 2\n"
+        )
+        user = _as_user(self.folder, "postgres")
+        self.spawn(program, self.folder / "pgbouncer.ini", ready=lambda: listens(self.port), **user)
+
+    def empty_store(self):
+        return self.postgresql.empty_store().replace(f":{self.postgresql.port}/", f":{self.port}/")
+
+
 class Mariadb(Server):
     port = None
+
+    def __init__(self, folder, *options):
+        super().__init__(folder)
+        self.options = options
 
     def start(self):
         program = need("mariadbd")
@@ -103,7 +134,7 @@ class Mariadb(Server):
             f"--socket={self.folder}/socket",
             "--skip-name-resolve",
         ]
-        self.spawn(program, *common, *place, ready=lambda: _answers(self.connect, pymysql.Error), **user)
+        self.spawn(program, *common, *place, *self.options, ready=lambda: _answers(self.connect, pymysql.Error), **user)
         if first:
             self.sql("mysql", f"GRANT ALL ON *.* TO awl@'127.0.0.1' IDENTIFIED BY '{PASSWORD}'")
 

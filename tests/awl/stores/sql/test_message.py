@@ -1,0 +1,187 @@
+"""A message on a server: one round trip, exact under contention, and nothing left in the session."""
+
+import random
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from awl import Policy
+from awl.history import DAY, SITE, Entry, Record, Update, record_key
+from awl.judge import Scorer
+from awl.reading.facts import read_facts
+from awl.stores.errors import StoreError
+from tests.support.databases import Mariadb
+from tests.support.mail import message
+from tests.support.process import free_port, wait_for
+from tests.support.relay import Relay
+from tests.support.sql import ANN, database_of, old_table, opened
+
+MYISAM = old_table(signedby=True, last_hit=True, engine="ENGINE=MyISAM CHARSET=latin1")
+OWN, SHARED = record_key(SITE, ANN.address, "address:x"), record_key(SITE, "net=198", "wide")
+RECEIPT = Record(OWN._replace(name="seen:1"), 1.0, 1.0, 1e9)
+
+
+@pytest.fixture(params=["postgresql", "pgbouncer", "mysql", "myisam"])
+def database(request, new_store):
+    database = database_of(request.param.replace("myisam", "mysql"), request, new_store)
+    database.myisam = request.param == "myisam"
+    if database.myisam:
+        database.sql(MYISAM)
+    return database
+
+
+@pytest.fixture
+def relay(database):
+    with closing(Relay(database.server.port)) as relay:
+        yield relay
+
+
+@pytest.fixture
+def relayed(database, relay):
+    in_clear = "?ssl_disabled=1" * (database.kind == "mysql")
+    with opened(relay.before(database.url) + in_clear) as store:
+        yield store
+
+
+@pytest.mark.parametrize(
+    "policy", [Policy(), Policy(count_once=True), Policy(model="reputation")], ids=["awl", "count_once", "reputation"]
+)
+def test_a_message_is_one_round_trip_with_no_session_state(database, relay, relayed, policy):
+    relayed.probe(records=True)
+    scorer, mail = Scorer(policy), [message() for _ in range(8)]
+    counts = []
+    for one in (*mail, mail[-1], message(sender="new@example.org")):
+        facts = read_facts(one, policy)
+        (sent,) = relay.during(lambda facts=facts: counts.append(scorer.decide(facts, relayed).count))
+        assert b"awl_records_v1" in sent
+        assert not re.search(rb"RELEASE_ALL|SESSION|PREPARE|advisory_lock|SET @", sent)
+        assert (b"GET_LOCK" in sent) == database.myisam
+    assert counts == [*range(8), 8 if policy == Policy() else 7, 0]
+
+
+def test_a_connection_that_died_while_idle_costs_no_message(database):
+    with database.open() as store:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda _: store.observe(ANN, 1), range(20)))
+        database.server.stop()
+        database.server.start()
+        assert [store.observe(ANN, 1).messages for _ in range(5)] == [20, 21, 22, 23, 24]
+
+
+@pytest.mark.parametrize("lost", ["request", "answer"])
+def test_a_connection_that_breaks_in_a_message_never_counts_it_twice(relay, relayed, lost):
+    relayed.probe(records=True)
+    relay.lose = lost
+    relayed.update(Update(receipt=RECEIPT, slot=ANN, score=1))
+    assert relayed.find(ANN)[0].messages == 1
+    relay.lose = lost
+    with pytest.raises(StoreError):
+        relayed.observe(ANN, 1)
+    assert wait_for(lambda: relayed.find(ANN)[0].messages == (1 if lost == "request" else 2), "the count")
+
+
+def random_step(chance):
+    slot = ANN._replace(
+        address=chance.choice(["a@example.com", "o'%s\\;\udce9@example.com", "%(total)s@example.com"]),
+        base=chance.choice(["198.51", "203.0", "none", "local"]),
+        signer=chance.choice(["", "", "example.com"]),
+    )
+    when = 1e9 + chance.choice([0, 1, 30, 4000, 90_000]) * DAY
+    keys = [record_key(SITE, owner, name) for owner in (slot.address, "net=198") for name in ("x", "y'%")]
+    adds = [Record(key, 1.0, chance.choice([0, -2.5, 1e-300, 7.1]), when, "n'") for key in chance.sample(keys, 2)]
+    receipt = Record(record_key(SITE, slot.address, f"seen:{chance.randrange(25)}"), 1.0, 2.0, when)
+    return Update(
+        chance.choice([10 * DAY, float("inf")]),
+        chance.choice([adds, []]),
+        chance.sample(keys, chance.randrange(3)),
+        chance.choice([receipt, None]),
+        slot=chance.choice([slot, slot, slot, None]),
+        score=chance.choice([1.5, -0.25, 0.0, None]),
+    )
+
+
+def content(entries, records):
+    """The figures of records apart, since they may differ in the last bit."""
+    records = sorted(records)
+    exact = sorted(entry[:3] for entry in entries), [(record.key, record.time, record.note) for record in records]
+    return exact, [figure for record in records for figure in (record.weight, record.total)]
+
+
+def nearly(entries, records):
+    exact, figures = content(entries, records)
+    return exact, pytest.approx(figures, rel=1e-12, abs=1e-100)
+
+
+def test_the_script_does_what_the_contracts_own_code_does(database, folder):
+    chance = random.Random(1)
+    with database.open() as store, opened(f"sqlite:///{folder}/model") as model:
+        for _ in range(400):
+            update = random_step(chance)
+            if update.slot and chance.random() < 0.1:
+                for each in (store, model):
+                    each.merge([Entry(update.slot, 0, 9.0)], overwrite=True)
+            got, expected = store.update(update), model.update(update)
+            assert content(got.entries, got.records.values()) == nearly(expected.entries, expected.records.values())
+            assert got.receipt == expected.receipt
+        assert content(store.entries(), store.records()) == nearly(model.entries(), model.records())
+
+
+def contend(stores):
+    """Six threads meet each new sender at once: plain, signed from two networks, with a move, and as copies."""
+
+    def send(number):
+        store, turn = stores[number % len(stores)], number // 6
+        slot = ANN._replace(address=f"{turn}@example.com")
+        if turn % 4 == 1:
+            slot = slot._replace(signer="example.com", base=f"198.{number % 2}")
+        receipt = RECEIPT._replace(key=record_key(SITE, slot.address, "seen:1")) if turn % 4 == 3 else None
+        adds = [Record(SHARED, 1.0, 1.0, 1e9)] if turn % 8 > 3 else []
+        before = store.update(Update(adds=adds, receipt=receipt, slot=slot, score=1))
+        return sum(entry.messages for entry in before.entries)
+
+    stores[0].merge([Entry(ANN._replace(address=f"{n}@example.com", base="none"), 10, 10) for n in range(2, 80, 4)])
+    with ThreadPoolExecutor(6) as pool:
+        counts = list(pool.map(send, range(480)))
+    expected = [list(range(6)), list(range(6)), list(range(10, 16)), [0, 1, 1, 1, 1, 1]]
+    assert [sorted(counts[start : start + 6]) for start in range(0, 480, 6)] == expected * 20
+    assert stores[0].find_records([SHARED])[SHARED].weight == 10 * (6 + 6 + 6 + 1)
+
+
+def test_new_senders_are_counted_exactly_under_contention(database):
+    with database.open(timeout=10) as store:
+        contend([store])
+
+
+def test_galera_which_refuses_named_locks(folder):
+    cluster = [
+        "--wsrep-on=ON",
+        "--wsrep-provider=/usr/lib/galera/libgalera_smm.so",
+        "--wsrep-cluster-address=gcomm://",
+        "--wsrep-node-address=127.0.0.1",
+        f"--wsrep-provider-options=gmcast.listen_addr=tcp://127.0.0.1:{free_port()};gcache.size=8M",
+        "--binlog-format=ROW",
+    ]
+    with Mariadb(folder / "galera", *cluster) as server, opened(server.empty_store(), timeout=10) as store:
+        assert server.sql("mysql", "SHOW STATUS LIKE 'wsrep_ready'") == [("wsrep_ready", "ON")]
+        store.probe(records=True)
+        contend([store])
+        assert store.replace(SITE, "0@example.com", []) == 1
+
+
+def test_a_message_waits_for_a_lock_no_longer_than_the_timeout(database):
+    def hold(found):
+        started = time.monotonic()
+        with pytest.raises(StoreError, match=r"(?i)lock|maximum statement execution time"):
+            other.update(Update(adds=[Record(OWN, 1, 1, 1e9)], slot=ANN, score=1))
+        waited.append(time.monotonic() - started)
+        return {}
+
+    waited = []
+    with database.open() as store, database.open(timeout=1) as other:
+        store.merge([Record(OWN, 1, 1, 1e9)])
+        store.change([OWN], hold)
+        assert waited[0] < 20  # InnoDB's own limit is 50 seconds, and PostgreSQL has none
+        assert (other.find_records([OWN])[OWN].weight, other.observe(ANN, 1)) == (1, (0, 0))
