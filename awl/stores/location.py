@@ -134,13 +134,12 @@ def _from_url(scheme: str, rest: str) -> Location:
     user, _, password = login.partition(":")
     place, _, query = place.partition("?")
     authority, _, database = place.partition("/")
-    fields = dict(parse_qsl(query))
+    fields = dict(parse_qsl(query, keep_blank_values=kind == "redis"))
     user, password = fields.pop("user", unquote(user)), fields.pop("password", unquote(password))
     hosts = tuple(_host(part) for part in authority.split(",") if part)
     if "=" in authority + database:
         raise StoreSettingError("a URL's options go after ?, and are joined by &")
-    if kind != "redis":
-        _sql_options(query)
+    _url_options(query)
     if kind == "mysql" and len(hosts) > 1:
         raise StoreSettingError("a MySQL URL takes one host")
     if kind == "redis" and len(hosts) > 1 and not scheme.endswith(("+cluster", "+sentinel")):
@@ -190,7 +189,7 @@ def _dsn_hosts(hosts: str, ports: str) -> tuple[tuple[str, int | None], ...]:
 def _sqlite(text: str) -> Location:
     """Earlier releases took the options for part of the file's name, so such a file is still used."""
     path, _, query = (text, "", "") if "=" not in text or os.path.exists(text) else text.partition("?")
-    fields = _sql_options(query)
+    fields = _url_options(query)
     if "uri" in fields and path.startswith("file:"):
         path = unquote(urlsplit(path).path)
     return Location("sqlite", path, query=tuple(fields.items()))
@@ -208,13 +207,13 @@ def _sqlite_dsn(text: str) -> Location:
         elif name == "uri":
             uri = urlsplit(value)
             name, value = "database", unquote(uri.path)
-            fields |= _sql_options(uri.query)
+            fields |= _url_options(uri.query)
         _set_once(fields, _DBI_NAMES.get(name.lower(), name.lower()), value)
     path = fields.pop("database", "")
     return Location("sqlite", path, query=tuple(fields.items()), is_dsn=True)
 
 
-def _sql_options(query: str) -> dict[str, str]:
+def _url_options(query: str) -> dict[str, str]:
     """Refuses what `parse_qsl` and a dict would drop."""
     fields: dict[str, str] = {}
     for part in query.split("&"):

@@ -4,6 +4,7 @@ import os
 import ssl
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import redis
@@ -29,6 +30,8 @@ def _path(text: str) -> str | None:
 
 
 def _text(text: str) -> str | None:
+    if not text:
+        raise ValueError("is empty")
     return None if text == "None" else text
 
 
@@ -43,6 +46,13 @@ _TLS: dict[str, Callable[[str], Any]] = {
     ),
     "ssl_cert_reqs": partial(_one_of, {name: name for name in ("required", "optional", "none")}),
     "ssl_min_version": partial(_one_of, _VERSIONS),
+}
+
+
+_NEEDS = {
+    "ssl_keyfile": "ssl_certfile",
+    "ssl_password": "ssl_certfile",
+    "ssl_ocsp_expected_cert": "ssl_validate_ocsp_stapled",
 }
 
 
@@ -115,4 +125,18 @@ def _tls(query: dict[str, str], wanted: bool, way: str) -> dict[str, Any]:
             settings[name] = _TLS[name](text)
         except ValueError as error:
             raise ValueError(f"{name} {error}") from None
+    _check_together(settings)
     return settings
+
+
+def _check_together(tls: dict[str, Any]) -> None:
+    ocsp = tls.get("ssl_validate_ocsp") or tls.get("ssl_validate_ocsp_stapled")
+    if tls.get("ssl_cert_reqs") == "none" and tls.get("ssl_check_hostname"):
+        raise ValueError("ssl_check_hostname cannot be obeyed with ssl_cert_reqs=none")
+    for name, needs in _NEEDS.items():
+        if tls.get(name) and not tls.get(needs):
+            raise ValueError(f"{name} needs {needs}")
+    if not (tls.get("ssl_ca_data") or "").isascii():
+        raise ValueError("ssl_ca_data must be certificates in PEM")
+    if ocsp and not all(map(find_spec, ("OpenSSL", "cryptography", "requests"))):
+        raise ValueError("OCSP needs the Python packages pyOpenSSL, cryptography and requests")
