@@ -9,7 +9,7 @@ from awl.reading.facts import recipient_list
 from awl.stores import open_store
 from awl.stores.base import Store
 from awl.stores.errors import MissingStoreError
-from awl.stores.location import StoreOptions, locate
+from awl.stores.location import Location, StoreOptions, locate
 from awl.stores.overlay import OverlayStore
 from awl_milter.settings.declared import Config
 from awl_milter.text.terminal import warn
@@ -35,9 +35,15 @@ def options_for(config: Config, url: str) -> StoreOptions:
     options = replace(config.store, url=url, factory="", db_user="", password="")
     if config.store.url:
         ours, theirs = locate(config.store), locate(options)
-        if (ours.kind, ours.hosts) == (theirs.kind, theirs.hosts) and theirs.user in ("", ours.user):
+        if _server(ours) == _server(theirs) and theirs.user in ("", ours.user):
             return replace(options, db_user=ours.user, password=theirs.password or ours.password)
     return options
+
+
+def _server(location: Location) -> tuple[object, ...]:
+    """A URL can also name its server in an option, or by a socket's path."""
+    options = {pair for pair in location.query if pair[0] in ("host", "hostaddr", "port", "service", "unix_socket")}
+    return location.kind, location.hosts, options, location.scheme.endswith("unix") and location.database
 
 
 def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: bool = False) -> Store:
