@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from awl.history import EntrySlot, RecordKey, record_key
 from awl.key import network_base
-from awl.models.weighing import CLAIMED, CONNECTING, SHAPE
+from awl.models.weighing import CLAIMED, CONNECTING, SHAPE, SOURCE
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.stores.base import Store
@@ -62,7 +62,7 @@ def shared(sender: Sender) -> list[Identity]:
 
 def connecting(user: str, hop: IPAddress, source: str) -> list[Identity]:
     wide, network, subnet = _networks(hop)
-    names = {"hop_subnet": subnet, "hop_network": network, "source": source and f"{source}:{network}"}
+    names = {"hop_subnet": subnet, "hop_network": network, SOURCE: source and f"{source}:{network}"}
     return [_identity(name, CONNECTING, user, wide, f"{name}:{value}") for name, value in names.items() if value]
 
 

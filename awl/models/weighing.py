@@ -21,6 +21,8 @@ from awl.verdict import Influence
 
 CONNECTING, CLAIMED, SHAPE = range(3)
 """The kinds of shared identity."""
+SOURCE = "source"
+"""The one connecting identity that a neighbour on the same network can claim."""
 
 REPORT_WEIGHT, REPORT_DISTANCE = 10.0, 10.0
 """In a sender's own history a report counts as so many messages, so far from the threshold."""
@@ -91,7 +93,7 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
     threshold, scale = case.threshold, 2 * case.factor  # the constants are for the default factor
     means, points, sums = [], [], [0.0] * 3
     proven, goodwill, best = False, 0.0, 0
-    for place, (_, kind, weight, total, reports, net) in enumerate(standings):
+    for place, (name, kind, weight, total, reports, net) in enumerate(standings):
         means.append(mean := total / weight if weight >= NOTHING else threshold)
         over = mean - threshold
         value = tuning.lean * over * weight / (weight + 1) if over > 0 else 0.0
@@ -99,14 +101,16 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
             clean = weight / (1 + math.exp(min(over / 2, 50)))
             step = tuning.step if kind == CONNECTING else tuning.step / 2
             value += step * net / math.sqrt(1 + reports) / (1 + tuning.doubt * clean)
-        if kind == CONNECTING:
-            proven = proven or net > 1 + NOTHING
-            if (good := min(-over / 2, 1.0) * weight / (weight + _ESTABLISHED)) > goodwill:
-                goodwill, best = good, place
+        proven = proven or (kind == CONNECTING and net > 1 + NOTHING)
+        if kind != CONNECTING or name == SOURCE:  # a sender can choose it, so its good name offsets nothing
+            value = max(value, 0.0)
+        elif (good := min(-over / 2, 1.0) * weight / (weight + _ESTABLISHED)) > goodwill:
+            goodwill, best = good, place
         points.append(value * scale)
         sums[kind] += value * scale
 
-    parts = [(1 - case.shield) * part for part in _parts(sums, proven, tuning.slack * scale)]
+    most = _MOST_RAISED if proven else max(_MOST_UNPROVEN - max(case.own_delta, 0.0), 0.0)
+    parts = [(1 - case.shield) * part for part in _parts(sums, most, tuning.slack * scale)]
     if sums[CONNECTING] < 0:
         parts[CONNECTING] = 1.0
     deltas = [value * parts[standing.kind] for value, standing in zip(points, standings, strict=True)]
@@ -124,15 +128,15 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
     ]
 
 
-def _parts(sums: list[float], proven: bool, slack: float) -> list[float]:
+def _parts(sums: list[float], most: float, slack: float) -> list[float]:
     """For each kind, the part of its points that may raise the score."""
     allowed = [max(total, 0.0) for total in sums]
     _limit(allowed, SHAPE, _MOST_FOR_SHAPE + slack)
     _limit(allowed, CONNECTING, max(sum(allowed) - slack, 0.0))
     _limit(allowed, SHAPE, _MOST_FOR_SHAPE)
     _limit(allowed, CLAIMED, _MOST_UNPROVEN)
-    _limit(allowed, CONNECTING, _MOST_RAISED if proven else _MOST_UNPROVEN)
-    return [most / total if total > 0 else 0.0 for most, total in zip(allowed, sums, strict=True)]
+    _limit(allowed, CONNECTING, most)
+    return [part / total if total > 0 else 0.0 for part, total in zip(allowed, sums, strict=True)]
 
 
 def _limit(allowed: list[float], first: int, most: float) -> None:

@@ -63,6 +63,27 @@ def test_a_forged_header_buys_no_standing(origin, forged, sender):
     assert story.gets(6.5, sender, BAD, extra=forged).adjusted >= 6.5
 
 
+@pytest.mark.parametrize("sender", ["new@example.org", "talk0@example.com"])
+def test_a_lists_name_does_not_offset_the_reports_on_its_neighbour(origin, sender):
+    def score(extra):
+        story = Story(origin=origin)
+        for number in range(3):
+            story.reported(6, f"talk{number}@example.com", GOOD, spam=False, extra=[("List-Id", "<talk.example.org>")])
+        for number in range(2):
+            story.reported(3, f"x{number}@example.net", "198.51.200.9")
+        return story.gets(4, sender, "198.51.200.9", extra=extra).adjusted
+
+    assert score([("List-Id", "<talk.example.org>")]) == score([("List-Id", "<unknown.example.org>")])
+
+
+@pytest.mark.parametrize("earlier", [5, 7, 9, 30])
+def test_nor_does_one_report_add_to_a_senders_own_bad_message_to_junk_their_2(origin, earlier):
+    story = Story(origin=origin)
+    story.gets(earlier)
+    story.reported(3, "spammer@example.org")
+    assert story.gets(2).adjusted < 5
+
+
 def test_a_forged_origin_spoils_no_one(origin):
     def anns_next(forgeries):
         story = Story(origin=origin)
