@@ -68,6 +68,8 @@ class Reports(NamedTuple):
     """The recipient's own report decided."""
     spam: float
     ham: float
+    network: float = 0.0
+    """The points for their reports on others from the same network, before the limit on `delta`."""
 
 
 class Verdict(NamedTuple):

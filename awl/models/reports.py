@@ -89,7 +89,7 @@ def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Poli
     views = [copysign(fade(now - stance.time, half_life), stance.total) if stance else 0.0 for stance in stances]
     own = bool(views) and (min(views) > 0 or max(views) < 0)
 
-    score, adjusted, required = verdict.score, verdict.adjusted, verdict.required
+    score, adjusted, required, neighbours = verdict.score, verdict.adjusted, verdict.required, 0.0
     if own or (max(spam, ham) > _AGREED + 1e-6 and abs(spam - ham) > min(spam, ham)):
         strength = min(views, key=abs) if own else copysign(min(max(spam, ham) / 3, 1.0), spam - ham)
         if strength > 0:
@@ -98,10 +98,10 @@ def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Poli
             goal = max(score + _HAM_RELIEF * strength, required - _HAM_MARGIN, adjusted + 2 * _HAM_RELIEF * strength)
             delta = min(goal - adjusted, 0.0)
     else:
-        neighbours = verdict.reports.delta if verdict.reports else 0.0
+        neighbours = verdict.reports.network if verdict.reports else 0.0
         delta = min(max(spam - ham + neighbours, -_AGREED), _AGREED)
         delta = max(delta, min(score - _HAM_RELIEF - adjusted, 0.0))
-    return verdict._replace(delta=(verdict.delta or 0.0) + delta, reports=Reports(delta, own, spam, ham))
+    return verdict._replace(delta=(verdict.delta or 0.0) + delta, reports=Reports(delta, own, spam, ham, neighbours))
 
 
 def cast(store: Store, policy: Policy, sender: Sender, message: str, by: str, spam: bool | None, now: float) -> str:

@@ -85,7 +85,7 @@ class ReputationModel:
             shares, delta, more = [share._replace(delta=0.0) for share in shares], 0.0, 0.0
         mean = address.total / address.weight if address.weight >= NOTHING else None
         verdict = facts.moved(delta, round(address.weight), mean, tuple(shares))
-        return (verdict._replace(reports=Reports(more, False, 0.0, 0.0)) if abs(more) > 1e-9 else verdict), records
+        return (verdict._replace(reports=Reports(0.0, False, 0.0, 0.0, more)) if abs(more) > 1e-9 else verdict), records
 
     def report(self, facts: Facts, sender: Sender, message: str, spam: bool | None, store: Store) -> bool | None:
         """The admin's report teaches every identity of the message. Returns the earlier report."""
@@ -131,7 +131,7 @@ class ReputationModel:
             record, reported = records.get(messages), records.get(reports)
             if record and less:
                 record = record.without(less, self._half_life)
-            if record or reported or kind == OWN:
+            if record or reported or kind in (OWN, CONNECTING):  # users may have reported the latter
                 yield Standing(name, kind, *self._faded(record, now), *self._faded(reported, now))
 
     def _with_other_history(

@@ -8,6 +8,7 @@ from awl.key import NO_NETWORK
 from awl.models.reports import Vote
 from awl.verdict import Sender, Skip, Verdict
 from awl_milter.admin.showing import Member
+from awl_milter.headers.status import reports_comment
 from awl_milter.text.columns import shortened, width
 from awl_milter.text.strings import plural, points, printable
 
@@ -85,8 +86,8 @@ def _shares(verdict: Verdict) -> Iterator[str]:
         history = f"  (weight {weight:.2f}, mean {points(mean)})" if weight else ""
         yield f"  {identity:<11} {points(delta):>7}{history}"
     if users := verdict.reports:
-        whose = "this user's own; " if users.own else ""
-        yield f"  reports     {points(users.delta):>7}  ({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)"
+        comment = reports_comment(users, "this user's")
+        yield f"  reports     {points(users.delta):>7}  {comment}"
 
 
 def _way(sender: Sender) -> str:

@@ -137,6 +137,7 @@ def _as_json(source: str, verdict: Verdict) -> str:
             "own": users.own,
             "spam": _tidy(users.spam),
             "ham": _tidy(users.ham),
+            "network": _tidy(users.network),
         }
     return json.dumps(fields) + "\n"
 

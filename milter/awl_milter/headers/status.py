@@ -23,7 +23,10 @@ _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
 _SHARE = re.compile(rf"(?<!\S)([a-z_]+)=({_NUMBER})(?!\S)(?:\s+\(weight ({_NUMBER}), mean ({_NUMBER})\))?")
-_REPORTS = re.compile(rf"reports=({_NUMBER})\s+\((the recipient's own; )?users: ({_NUMBER}) spam, ({_NUMBER}) ham")
+_REPORTS = re.compile(
+    rf"reports=({_NUMBER})\s+\((the recipient's own; )?users: ({_NUMBER}) spam, ({_NUMBER}) ham"
+    rf"(?:; on its network: ({_NUMBER}))?"
+)
 _BASE = re.compile(r"[0-9A-F.:]{1,39}|none|local", re.ASCII)
 
 
@@ -80,11 +83,14 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     ]
     influences += (others[start : start + 5] for start in range(0, len(others), 5))
     if users := verdict.reports:
-        whose = "the recipient's own; " if users.own else ""
-        influences.append(
-            [f"reports={points(users.delta)}", f"({whose}users: {users.spam:.2f} spam, {users.ham:.2f} ham)"]
-        )
+        influences.append([f"reports={points(users.delta)}", reports_comment(users, "the recipient's")])
     return [first, second, third, *influences]
+
+
+def reports_comment(users: Reports, reader: str) -> str:
+    own = f"{reader} own; " if users.own else ""
+    network = f"; on its network: {points(users.network)} points" if round(users.network, 3) else ""
+    return f"({own}users: {users.spam:.2f} spam, {users.ham:.2f} ham{network})"
 
 
 def read_status(headers: Headers) -> Verdict | None:
@@ -114,7 +120,8 @@ def read_status(headers: Headers) -> Verdict | None:
         influences=tuple(shares) or None,
         required=5.0 if required is None else required,
         standing={"Yes,": True, "No,": False}.get(status.split()[0]) if skipped else None,
-        reports=users and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4])),
+        reports=users
+        and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4]), float(users[5] or 0)),
     )
 
 
