@@ -3,9 +3,10 @@
 import time
 from collections.abc import Iterable
 
-from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item
+from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item, RecordKey
 from awl.stores.base import Store, chunks
 from awl_milter.admin.lists import sound
+from awl_milter.stats import ledger
 from awl_milter.text.terminal import with_progress
 
 _BATCH = 500
@@ -26,12 +27,15 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> tuple
         if unknown and undated == "date" and not dry_run:
             _date(store, unknown, now)
         seen, without_date = seen + len(chunk), without_date + len(unknown)
-    records = remove(
-        record
-        for record in with_progress(store.records(), "records")
-        if record.time < now - DAY * (min(days, SEEN_DAYS) if record.key.name.startswith(SEEN) else days)
-    )
+    walked = with_progress(store.records(), "records")
+    records = remove(record for record in walked if record.time < now - DAY * _days_for(record.key, days))
     return seen, removed, without_date, records
+
+
+def _days_for(key: RecordKey, days: int) -> int:
+    if key.name.startswith(SEEN):
+        return min(days, SEEN_DAYS)
+    return ledger.KEPT_DAYS if days and key.owner.startswith(ledger.OWNER) else days
 
 
 def _date(store: Store, entries: list[Entry], now: float) -> None:

@@ -63,7 +63,7 @@ def learn(
             if user and not reporter:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
             outcome = scorer.report(facts._replace(sender=sender), None if undo else spam, store, reporter)
-            count_report(store, config.policy.username, facts, spam, outcome)
+            count_report(store, config.policy, facts, spam, reporter, outcome)
             line = f"{source}: {sender.slot.key}: {_OUTCOMES[outcome].format('spam' if spam else 'ham')}"
             emit(printable(line + (f" (by {reporter})" if reporter else "")) + "\n", go_on=True)
     if saved.failures:

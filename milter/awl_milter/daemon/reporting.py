@@ -99,7 +99,7 @@ def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> 
     outcome = gate.run(work)
     if (store := gate.store) is not None:
         with suppress(StoreError):  # the report is learned, which matters more
-            count_report(store, config.policy.username, facts, report.spam, outcome)
+            count_report(store, config.policy, facts, report.spam, report.by, outcome)
     return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={outcome}"
 
 

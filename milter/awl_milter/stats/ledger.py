@@ -6,7 +6,7 @@ An owner starts with `!`, which no sender's can. Its `@` has Redis index its rec
               spam; `changed:TIME:ADDRESS`, with the two scores, and the direction and queue id as its note.
 !stats@hours  `HOUR:count:NAME` and `HOUR:origin:BASE`, of the mail that came without a login.
 !stats@days   `DAY`, for each day that has records.
-!stats        `seen:DIGEST`, a message that a report contradicts, so that it counts once.
+!stats        `seen:MESSAGE` with how many reports contradict it, and `seen:MESSAGE:REPORTER` for each.
 
 DAY and HOUR are counted from 1970, in UTC. A count is a record's weight. Each write drops what is too old,
 and all but the largest or latest of what senders can multiply.
@@ -25,7 +25,8 @@ MOST_SENDERS, MOST_CHANGES, MOST_ORIGINS = 100, 20, 5  # of a day; and of an hou
 MESSAGES, SKIPPED, TO_HAM, TO_SPAM = "messages", "skipped:", "spam_to_ham", "ham_to_spam"
 REPORTED, WITHDRAWN, CONTRADICTED, UNCHANGED = "reported:", "withdrawn", "contradicted:", "unchanged"
 _LONGEST_ADDRESS = 90
-_HOURS, _DAYS = "!stats@hours", "!stats@days"
+OWNER = "!stats"
+_HOURS, _DAYS = f"{OWNER}@hours", f"{OWNER}@days"
 Counts = Iterable[tuple[tuple[int, str], int]]
 
 
@@ -135,7 +136,7 @@ class Ledger:
 
 
 def _owner(day: int) -> str:
-    return f"!stats@{day}"
+    return f"{OWNER}@{day}"
 
 
 def _short(address: str) -> str:

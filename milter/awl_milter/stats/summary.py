@@ -74,10 +74,14 @@ class Summary:
         made, wrong = sum(group.messages for group in changed), sum(group.contradicted for group in changed)
         if not self.counts[ledger.MESSAGES]:
             return "The milter has counted no mail in this time."
+        if any(group.contradicted > group.messages for group in self.groups):
+            return "Reports concern mail from before this time, so they cannot tell whether it helps. Try more days."
         if not made:
             return "It has changed no verdict in this time."
         if not wrong + unchanged.contradicted:
-            return f"It changed {plural(made, 'verdict')}. No verdict has been reported, so it is too early to judge."
+            return (
+                f"It changed {plural(made, 'verdict')}. No report contradicts a verdict, so it is too early to judge."
+            )
         opening = "It is doing harm" if 2 * wrong >= made else "It seems to help"
         return (
             f"{opening}: reports contradicted {wrong:,} of {plural(made, 'changed verdict')} ({share(wrong, made)}), "
@@ -133,7 +137,7 @@ def date(when: float, form: str = "%Y-%m-%d") -> str:
 
 
 def share(part: int, whole: int) -> str:
-    return f"{part / whole:.1%}" if whole else "-"
+    return f"{part / whole:.1%}" if 0 <= part <= whole > 0 else "-"
 
 
 def _under(counts: Counter[str], start: str) -> dict[str, int]:

@@ -3,12 +3,15 @@
 import json
 import signal
 import subprocess
+import time
 from contextlib import closing
 from html.parser import HTMLParser
 
 import lmdb
 import pytest
 
+from awl.history import DAY, SITE
+from awl_milter.stats.ledger import Ledger
 from awl_milter.text.columns import width
 from tests.support.mail import as_bytes, fields
 from tests.support.process import need, need_root, wait_for
@@ -88,6 +91,21 @@ def test_it_says_whether_it_helps(site):
     site.run("learn", "--by", CY, "--ham", input=copies[2])
     found = stats(site, "--days", 1)
     assert (found["reports"], found["withdrawn"], found["contradicted"]["spam_to_ham"]) == (5, 1, 1)
+    for by, left in ((BO, 1), (CY, 0)):
+        site.run("learn", "--by", by, "--undo", input=copies[0])
+        assert stats(site)["contradicted"]["spam_to_ham"] == left
+
+
+def test_reports_on_older_mail_prove_nothing_and_expire_leaves_the_counts(site):
+    site.start()
+    copy, then = rescue(site), time.time() - 60 * DAY
+    for name in (b"bo@", b"cy@"):
+        site.run("learn", "--spam", input=copy.replace(b"Hello", name))
+    out = site.run("stats").out
+    assert "mail from before this time" in out and "200" not in out.partition("Latest")[0]
+    Ledger(site.store(), SITE).add([((int(then // DAY), "messages"), 100)], (), (), then)
+    site.run("expire", "--days", 30)
+    assert stats(site, "--days", 90)["messages"] == 102
 
 
 def test_what_was_counted_while_the_store_was_down_is_written_later(site, stack):
