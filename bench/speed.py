@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from email.utils import formatdate
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,8 @@ def _against(work: str, times: dict[str, float], ours: str, peer: str, **target:
 def _added_in_spamassassin(folder: Path) -> dict[str, float]:
     """What each plugin adds to a message's time, on the same kind of mail."""
     count, fresh = 1000, (folder / f"state{number}" for number in itertools.count())
-    (path := folder / "mbox").write_bytes(as_mbox(*(typical_headers(random.randrange(500)) for _ in range(count))))
+    dates = (("Date", formatdate(1.79e9 + number)) for number in range(count))  # by which TxRep tells messages apart
+    (path := folder / "mbox").write_bytes(as_mbox(*([*typical_headers(random.randrange(500)), date] for date in dates)))
 
     def scan(plugin: str) -> None:
         _run(HERE / "spamassassin.pl", plugin, next(fresh), path)
