@@ -20,6 +20,7 @@ SEEN_DAYS = 14
 """Such a record need only outlast a sender's retries."""
 
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
+_new = tuple.__new__  # in half the time of a NamedTuple's own; a message makes dozens of records
 
 
 class EntrySlot(NamedTuple):
@@ -107,10 +108,13 @@ class Record(NamedTuple):
 
     def plus(self, other: Record, half_life: float) -> Record:
         """The sum at the later of the two times. redis.lua does the same."""
-        when = max(self.time, other.time)
-        mine, theirs = fade(when - self.time, half_life), fade(when - other.time, half_life)
-        weight = self.weight * mine + other.weight * theirs
-        return Record(self.key, weight, self.total * mine + other.total * theirs, when, other.note)
+        key, weight, total, when, _ = self
+        _, more, points, later, note = other
+        if later >= when:
+            kept = 0.5 ** ((later - when) / half_life)
+            return _new(Record, (key, weight * kept + more, total * kept + points, later, note))
+        kept = 0.5 ** ((when - later) / half_life)
+        return _new(Record, (key, weight + more * kept, total + points * kept, when, note))
 
     def without(self, other: Record, half_life: float) -> Record:
         """This record less one that was added to it; unchanged if it cannot hold the other."""
@@ -118,12 +122,12 @@ class Record(NamedTuple):
         return rest if rest.weight > -1e-6 else self
 
     def pack(self) -> bytes:
-        return f"{self.weight!r} {self.total!r} {self.time!r} {self.note}".encode()
+        return b"%r %r %r %b" % (self.weight, self.total, self.time, self.note.encode())
 
     @classmethod
     def unpack(cls, key: RecordKey, value: bytes) -> Record:
         weight, total, when, note = value.split(b" ", 3)
-        return cls(key, float(weight), float(total), float(when), note.decode())
+        return _new(cls, (key, float(weight), float(total), float(when), note.decode()))
 
 
 Item = Entry | Record

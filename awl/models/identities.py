@@ -14,7 +14,7 @@ from awl.models.weighing import CLAIMED, CONNECTING, SHAPE, SOURCE
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.stores.base import Store
-from awl.verdict import Sender
+from awl.verdict import Sender, Traits
 
 BOUND = "="
 """Starts the note of an address's record once it is known to be from the connecting network that it names."""
@@ -55,15 +55,21 @@ def shared(sender: Sender) -> list[Identity]:
         if traits:
             found.append(_identity("hop_name", SHAPE, user, f"name={traits.name}", "name"))
     if traits:
-        shapes = zip(traits._fields[2:], traits[2:], strict=True)
-        found += [_identity(name, SHAPE, user, f"{name}={value}", "shape") for name, value in shapes]
+        found += _shapes(user, traits[2:])
     return found
 
 
-def connecting(user: str, hop: IPAddress, source: str) -> list[Identity]:
+@lru_cache(2048)
+def _shapes(user: str, digests: tuple[str, ...]) -> tuple[Identity, ...]:
+    shapes = zip(Traits._fields[2:], digests, strict=True)
+    return tuple(_identity(name, SHAPE, user, f"{name}={value}", "shape") for name, value in shapes)
+
+
+@lru_cache(2048)
+def connecting(user: str, hop: IPAddress, source: str) -> tuple[Identity, ...]:
     wide, network, subnet = _networks(hop)
     names = {"hop_subnet": subnet, "hop_network": network, SOURCE: source and f"{source}:{network}"}
-    return [_identity(name, CONNECTING, user, wide, f"{name}:{value}") for name, value in names.items() if value]
+    return tuple(_identity(name, CONNECTING, user, wide, f"{name}:{value}") for name, value in names.items() if value)
 
 
 def claimed(sender: Sender) -> list[Identity]:
@@ -82,7 +88,12 @@ def claimed(sender: Sender) -> list[Identity]:
 
 def users_key(identity: Identity, policy: Policy) -> RecordKey:
     """Users agree across their lists, so theirs are in the site's."""
-    return record_key(policy.username, identity.messages.owner, f"users:{identity.messages.name}")
+    return _users_key(policy.username, identity.messages)
+
+
+@lru_cache(4096)
+def _users_key(user: str, messages: RecordKey) -> RecordKey:
+    return record_key(user, messages.owner, f"users:{messages.name}")
 
 
 def note(sender: Sender) -> str:

@@ -126,13 +126,19 @@ class ReputationModel:
 
     def _standings(
         self, wanted: list[Identity], records: Mapping[RecordKey, Record], now: float, less: Record | None
-    ) -> Iterator[Standing]:
+    ) -> list[Standing]:
+        found, half_life = [], self._half_life
         for name, kind, messages, reports in wanted:
-            record, reported = records.get(messages), records.get(reports)
-            if record and less:
-                record = record.without(less, self._half_life)
-            if record or reported or kind in (OWN, CONNECTING):  # users may have reported the latter
-                yield Standing(name, kind, *self._faded(record, now), *self._faded(reported, now))
+            weight = total = 0.0
+            if record := records.get(messages):
+                _, weight, total, when, _ = record.without(less, half_life) if less else record
+                kept = 0.5 ** ((now - when) / half_life) if now > when else 1.0
+                weight, total = weight * kept, total * kept
+            if reported := records.get(reports):
+                found.append(Standing(name, kind, weight, total, *self._faded(reported, now)))
+            elif record or kind in (OWN, CONNECTING):  # users may have reported the latter
+                found.append(Standing(name, kind, weight, total))
+        return found
 
     def _with_other_history(
         self, own: Standing, before: Snapshot, sender: Sender, threshold: float, now: float

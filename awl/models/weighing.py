@@ -103,8 +103,8 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
             value += step * net / math.sqrt(1 + reports) / (1 + tuning.doubt * clean)
         proven = proven or (kind == CONNECTING and net > 1 + NOTHING)
         if kind != CONNECTING or name == SOURCE:  # a sender can choose it, so its good name offsets nothing
-            value = max(value, 0.0)
-        elif (good := min(-over / 2, 1.0) * weight / (weight + _ESTABLISHED)) > goodwill:
+            value = value if value > 0 else 0.0
+        elif over < 0 and (good := min(-over / 2, 1.0) * weight / (weight + _ESTABLISHED)) > goodwill:
             goodwill, best = good, place
         points.append(value * scale)
         sums[kind] += value * scale
@@ -130,6 +130,8 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
 
 def _parts(sums: list[float], most: float, slack: float) -> list[float]:
     """For each kind, the part of its points that may raise the score."""
+    if min(sums) >= 0 and sum(sums) <= slack:
+        return [0.0] * len(sums)
     allowed = [max(total, 0.0) for total in sums]
     _limit(allowed, SHAPE, _MOST_FOR_SHAPE + slack)
     _limit(allowed, CONNECTING, max(sum(allowed) - slack, 0.0))

@@ -41,11 +41,16 @@ def read_traits(message: Message, origin: Origin, address: str) -> Traits:
     return Traits(
         _digest(source.strip("> \t\r\n").lower(), 8),
         _name(client_name if origin.line is None else verified_name(origin.line)),
-        _digest(" ".join([name for name in _SHAPING if name in present])),
-        _digest(kind + _DIGITS.sub("9", " ".join((first("x-mailer") or first("user-agent"))[:_LONGEST].split()))[:40]),
+        _digest(" ".join(filter(present.__contains__, _SHAPING))),
+        _mailer(kind, (first("x-mailer") or first("user-agent"))[:_LONGEST]),
         _digest(kind + _DIGITS.sub("9", _WORD.sub("a", identifier))[:20]),
         _digest(kind + _DIGITS.sub("9", _LETTERS.sub("a", " ".join(date[:5]))) + zone),
     )
+
+
+@lru_cache(1024)
+def _mailer(kind: str, name: str) -> str:
+    return _digest(kind + _DIGITS.sub("9", " ".join(name.split()))[:40])
 
 
 def parse_traits(text: str) -> Traits | None:

@@ -74,12 +74,13 @@ class LmdbTable(Table):
         return sum(key.endswith(TOTAL) for key in self.delete_prefix(_address_key(user, address) + b"|"))
 
     def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
-        get = self.raw.get
-        return {key: Record.unpack(key, value) for key in keys if (value := get(_record_key(*key)))}
+        get, unpack, join = self.raw.get, Record.unpack, "\0".join
+        return {key: unpack(key, value) for key in keys if (value := get(_RECORD + join(key).encode()))}
 
     def put_records(self, records: Sequence[Record]) -> None:
+        put, join = self.raw.put, "\0".join
         for record in records:
-            self.raw.put(_record_key(*record.key), record.pack())
+            put(_RECORD + join(record.key).encode(), record.pack())
 
     def delete_record(self, key: RecordKey) -> None:
         self.raw.delete(_record_key(*key))

@@ -128,7 +128,7 @@ def _as_json(source: str, verdict: Verdict) -> str:
         fields["signer"] = sender.signer
     if verdict.influences is not None:
         fields["identities"] = {
-            name: {"weight": _tidy(weight), "mean": _tidy(mean), "delta": _tidy(delta)}
+            name: {"weight": round(weight, 9), "mean": round(mean, 9), "delta": delta and round(delta, 9)}
             for name, weight, mean, delta in verdict.influences
         }
     if users := verdict.reports:
