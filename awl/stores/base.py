@@ -98,7 +98,10 @@ class Store(ABC):
         return []
 
     def batch(self) -> AbstractContextManager[object]:
-        """Let the calls inside share one commit, where that is cheaper. None is safe until it ends."""
+        """Let the calls inside share one commit, where that is cheaper.
+
+        None is safe until it ends, and until then a listing may not show it.
+        """
         return nullcontext()
 
 

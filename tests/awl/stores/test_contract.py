@@ -276,3 +276,27 @@ def test_the_size_of_more_than_a_page_or_a_sample(new_store, kind):
         entries, records, exact = store.size()
     assert exact == (kind == "lmdb")
     assert (entries, records) == pytest.approx((21_000, 7_000), rel=0 if exact else 0.04)
+
+
+def test_a_batch_finds_what_it_has_added_and_not_what_it_has_removed(store):
+    store.update(update(1.0))
+    with store.batch():
+        assert store.update(update(2.0)).records[SHARED].total == 1.0
+        assert store.update(update(4.0)).records[SHARED].total == 3.0
+        store.update(update(8.0, receipt=Record(MARK, 1.0, 8.0, NOW)))
+        store.replace(SITE, ANN.address, [])
+        assert list(store.find_records([OWN, SHARED, MARK])) == [SHARED]
+        found = store.update(update(16.0)).records
+        store.discard([found[SHARED]], if_unchanged=False)
+        assert list(store.find_records([OWN, SHARED, MARK])) == [OWN]
+    assert list(store.records()) == [Record(OWN, 1.0, 16.0, NOW)]
+
+
+@pytest.mark.parametrize("options", ["lmdb"], indirect=True)
+def test_an_lmdb_batch_lists_what_it_holds_back_and_stores_none_of_it_if_it_fails(store):
+    with pytest.raises(KeyError), store.batch():
+        store.update(update(1.0))
+        assert [record.total for record in store.records()] == [1.0, 1.0]
+        store.update(update(2.0))
+        raise KeyError
+    assert not list(store.records())
