@@ -19,8 +19,10 @@ SEEN = "seen:"
 SEEN_DAYS = 14
 """Such a record need only outlast a sender's retries."""
 
+make = tuple.__new__
+"""Makes a NamedTuple from all its fields in half the time of its own call. A message needs some fifty."""
+
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
-_new = tuple.__new__  # in half the time of a NamedTuple's own; a message makes dozens of records
 
 
 class EntrySlot(NamedTuple):
@@ -112,9 +114,9 @@ class Record(NamedTuple):
         _, more, points, later, note = other
         if later >= when:
             kept = 0.5 ** ((later - when) / half_life)
-            return _new(Record, (key, weight * kept + more, total * kept + points, later, note))
+            return make(Record, (key, weight * kept + more, total * kept + points, later, note))
         kept = 0.5 ** ((when - later) / half_life)
-        return _new(Record, (key, weight + more * kept, total + points * kept, when, note))
+        return make(Record, (key, weight + more * kept, total + points * kept, when, note))
 
     def without(self, other: Record, half_life: float) -> Record:
         """This record less one that was added to it; unchanged if it cannot hold the other."""
@@ -127,7 +129,7 @@ class Record(NamedTuple):
     @classmethod
     def unpack(cls, key: RecordKey, value: bytes) -> Record:
         weight, total, when, note = value.split(b" ", 3)
-        return _new(cls, (key, float(weight), float(total), float(when), note.decode()))
+        return make(cls, (key, float(weight), float(total), float(when), note.decode()))
 
 
 Item = Entry | Record
@@ -176,7 +178,7 @@ def fade(age: float, half_life: float) -> float:
 def record_key(user: str, owner: str, name: str) -> RecordKey:
     """A key in ASCII, short enough for every store."""
     if len(user) <= 80 and len(owner) <= 200 and len(name) <= 120 and (user + owner + name).isascii():
-        return RecordKey(user, owner, name)
+        return make(RecordKey, (user, owner, name))
     return RecordKey(fit(escape(user), 80), fit(escape(owner), 200), fit(escape(name), 120))
 
 

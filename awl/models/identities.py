@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from awl.history import EntrySlot, RecordKey, record_key
+from awl.history import EntrySlot, RecordKey, make, record_key
 from awl.key import network_base
 from awl.models.weighing import CLAIMED, CONNECTING, SHAPE, SOURCE
 from awl.network import IPAddress, parse_ip
@@ -30,7 +30,7 @@ class Identity(NamedTuple):
 
 @lru_cache(8192)
 def _identity(name: str, kind: int, user: str, owner: str, record: str) -> Identity:
-    return Identity(name, kind, record_key(user, owner, record), record_key(user, owner, f"reported:{record}"))
+    return make(Identity, (name, kind, record_key(user, owner, record), record_key(user, owner, f"reported:{record}")))
 
 
 @lru_cache(4096)
@@ -40,6 +40,11 @@ def _networks(ip: IPAddress) -> tuple[str, str, str]:
 
 def own(sender: Sender) -> Identity:
     return _identity("address", OWN, sender.slot.user, sender.slot.address, f"address:{sender.place}")
+
+
+def direct(sender: Sender) -> Identity:
+    """The same, had the origin itself connected."""
+    return own(Sender(sender.slot, sender.origin_ip, sender.signer))
 
 
 def relayed(sender: Sender) -> list[Identity]:

@@ -8,7 +8,7 @@ written.
 
 from collections.abc import Iterator, Mapping
 
-from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, Record, RecordKey, Snapshot, Update, fade, record_key
+from awl.history import DAY, MANUAL_SCORE, SEEN, Entry, Record, RecordKey, Snapshot, Update, fade, make, record_key
 from awl.key import LOCAL, NO_NETWORK
 from awl.models import identities, orders, weighing
 from awl.models.identities import OWN, Identity
@@ -49,13 +49,13 @@ class ReputationModel:
 
         own, shared, relayed = identities.own(sender), identities.shared(sender), identities.relayed(sender)
         adds.append(Record(own.messages, 1.0, learned, now, identities.note(sender)))
-        adds += [Record(identity.messages, 1.0, learned, now) for identity in (*shared, *relayed)]
+        adds += [make(Record, (identity.messages, 1.0, learned, now, "")) for identity in (*shared, *relayed)]
         proofs = list(self._proofs(facts, sender))
         users = {one.name: identities.users_key(one, policy) for one in shared if one.kind == CONNECTING}
         reads = [*also, *proofs, *orders.keys(slot, policy), *users.values(), own.reports]
         reads += [identity.reports for identity in shared]
         if sender.via and not sender.signer:
-            reads.append(identities.own(sender._replace(via="")).messages)
+            reads.append(identities.direct(sender).messages)
         before = store.update(Update(self._half_life, adds, reads, receipt, slot=slot))
 
         # A retry is judged as the first try was: without its own score in the history.
@@ -96,7 +96,7 @@ class ReputationModel:
             # The first release added a report to the messages' own records, as ten scores.
             was_spam = old.total > old.weight * self._policy.score.required
             if was_spam != spam:
-                those = [identities.own(sender._replace(via="")), *identities.claimed(sender)]
+                those = [identities.direct(sender), *identities.claimed(sender)]
                 self.count(store, first, [identity.messages for identity in those], None, facts.time)
                 self.count(store, receipt, keys, spam, facts.time, identities.note(sender))
             return was_spam
@@ -137,7 +137,7 @@ class ReputationModel:
             if reported := records.get(reports):
                 found.append(Standing(name, kind, weight, total, *self._faded(reported, now)))
             elif record or kind in (OWN, CONNECTING):  # users may have reported the latter
-                found.append(Standing(name, kind, weight, total))
+                found.append(make(Standing, (name, kind, weight, total, 0.0, 0.0)))
         return found
 
     def _with_other_history(
@@ -152,7 +152,7 @@ class ReputationModel:
         # It counts until the sender is seen to connect from that origin themselves.
         forged = False
         if sender.via and not sender.signer and not block:
-            direct = before.records.get(identities.own(sender._replace(via="")).messages)
+            direct = before.records.get(identities.direct(sender).messages)
             forged = direct is not None and direct.note[:1] in (identities.BOUND, "")
             more = self._faded(None if forged else direct, now)
             messages, total = messages + more[0], total + more[1]

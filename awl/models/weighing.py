@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from awl.history import make
 from awl.verdict import Influence
 
 CONNECTING, CLAIMED, SHAPE = range(3)
@@ -122,7 +123,7 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
         kept = 1 + excess / sum(delta for delta in deltas if delta < 0)
         deltas = [delta * kept if delta < 0 else delta for delta in deltas]
     return [
-        Influence(standing.identity, standing.weight, mean, delta + 0.0)
+        make(Influence, (standing.identity, standing.weight, mean, delta + 0.0))
         for standing, mean, delta in zip(standings, means, deltas, strict=True)
         if standing.weight + standing.reports >= NOTHING
     ]
