@@ -79,16 +79,21 @@ def connecting(user: str, hop: IPAddress, source: str) -> tuple[Identity, ...]:
 
 def claimed(sender: Sender) -> list[Identity]:
     """The signer's, and the origin's, which may be forged. The first release had no others."""
-    user, address, base, _ = sender.slot
-    found = [_identity("signer", CONNECTING, user, f"signer={sender.signer}", "signer")] if sender.signer else []
-    if sender.origin_ip is not None:
-        wide, network, subnet = _networks(sender.origin_ip)
-        if not sender.signer:
+    return list(_claimed(sender.slot, sender.origin_ip, sender.signer))
+
+
+@lru_cache(2048)
+def _claimed(slot: EntrySlot, origin: IPAddress | None, signer: str) -> tuple[Identity, ...]:
+    user, address, base, _ = slot
+    found = [_identity("signer", CONNECTING, user, f"signer={signer}", "signer")] if signer else []
+    if origin is not None:
+        wide, network, subnet = _networks(origin)
+        if not signer:
             found.append(_identity("domain", CLAIMED, user, wide, f"domain:{address.rpartition('@')[2]}:{base}"))
         found.append(_identity("subnet", CLAIMED, user, wide, f"subnet:{subnet}"))
         found.append(_identity("network", CLAIMED, user, wide, f"network:{network}"))
         found.append(_identity("wide", CLAIMED, user, wide, "wide"))
-    return found
+    return tuple(found)
 
 
 def users_key(identity: Identity, policy: Policy) -> RecordKey:

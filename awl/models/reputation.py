@@ -69,7 +69,7 @@ class ReputationModel:
 
         shares = weighing.own_shares(score, [*contact, address], policy.factor)
         known = weighing.familiarity(messages + sum(standing.weight for standing in contact))
-        ways = self._standings(relayed, records, now, again)
+        ways = self._standings(relayed, records, now, again) if known < 1 else ()
         shield = max(known, weighing.familiarity(sum(way.weight for way in ways if way.total < threshold * way.weight)))
         case = Case(threshold, policy.factor, known, shield, sum(share.delta for share in shares))
         shares += weighing.shared_shares(standings, case, self._tuning)

@@ -111,7 +111,9 @@ def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> 
         sums[kind] += value * scale
 
     most = _MOST_RAISED if proven else max(_MOST_UNPROVEN - max(case.own_delta, 0.0), 0.0)
-    parts = [(1 - case.shield) * part for part in _parts(sums, most, tuning.slack * scale)]
+    parts = [0.0] * 3
+    if case.shield < 1:
+        parts = [(1 - case.shield) * part for part in _parts(sums, most, tuning.slack * scale)]
     if sums[CONNECTING] < 0:
         parts[CONNECTING] = 1.0
     deltas = [value * parts[standing.kind] for value, standing in zip(points, standings, strict=True)]
