@@ -20,6 +20,8 @@ from awl_milter.settings.declared import Config
 from awl_milter.text.columns import columns_of
 from awl_milter.text.terminal import emit, warn
 
+_encode = json.JSONEncoder(check_circular=False).encode
+
 
 @click.command()
 @config_option
@@ -139,7 +141,7 @@ def _as_json(source: str, verdict: Verdict) -> str:
             "ham": _tidy(users.ham),
             "network": _tidy(users.network),
         }
-    return json.dumps(fields) + "\n"
+    return _encode(fields) + "\n"
 
 
 def _tidy(value: float | None) -> float | None:
