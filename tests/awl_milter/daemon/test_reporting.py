@@ -45,7 +45,8 @@ def outcomes(serve, spool, count):
 def test_the_service_has_a_spool_by_default(monkeypatch):
     assert load_config().milter.report_spool == ""
     monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/awl-milter")
-    for conf in ROOT.glob("conf/dovecot/2.*/*.conf"):
+    for version in ("2.3", "2.4"):
+        conf = ROOT / f"conf/dovecot/{version}/95-awl-milter.conf"
         assert f"awl-milter-report {load_config().milter.report_spool}\n" in conf.read_text()
 
 
