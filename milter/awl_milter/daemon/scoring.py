@@ -172,7 +172,8 @@ class ScoringSession(Session):
             self.context.setreply("550", "5.7.1", "Message refused as spam")
         elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
             edits = result_headers(verdict, policy)
-            if actions.rewrite_spam_headers:
+            rescued = verdict.was_spam and not verdict.spam
+            if actions.rewrite_spam_headers is True or (actions.rewrite_spam_headers and rescued):
                 edits += spam_headers(verdict, self._headers, facts.rspamd)
             for edit in edits:
                 self._replace(edit)

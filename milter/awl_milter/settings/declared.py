@@ -5,7 +5,7 @@ conf/awl-milter.ini and docs/settings.rst are made from this by docs/generate.py
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from awl.policy import Policy
 from awl.stores.location import StoreOptions
@@ -36,7 +36,7 @@ class DkimOptions:
 
 @dataclass(frozen=True)
 class Actions:
-    rewrite_spam_headers: bool = False
+    rewrite_spam_headers: bool | Literal["rescued"] = False
     quarantine_above: float | None = None
     reject_above: float | None = None
     mark_own_mail: bool = True
@@ -178,9 +178,11 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("max_size_mb", "dkim", v.number(0.001, 1000), "A larger body is not verified."),
     ],
     "action": [
-        Setting("rewrite_spam_headers", "actions", v.yes_or_no,
-                "Make X-Spam-Flag, X-Spam-Status, X-Spam-Level, and rspamd's X-Spam and X-Rspamd-Action, "
-                "follow the adjusted score."),
+        Setting("rewrite_spam_headers", "actions", v.yes_no_or_rescued,
+                "no leaves the scanner's headers alone. rescued makes them all say ham on a message that the "
+                "scanner flagged and the milter did not, and leaves other mail alone. yes makes X-Spam-Flag, "
+                "X-Spam-Status, X-Spam-Level, and rspamd's X-Spam and X-Rspamd-Action, follow the adjusted score "
+                "both ways, so a rule that discards flagged mail also discards what the milter lifts."),
         Setting("mark_own_mail", "actions", v.yes_or_no,
                 "no keeps our headers off the site's own mail, and so off what it sends out."),
         Setting("quarantine_above", "actions", v.optional(_POINTS),

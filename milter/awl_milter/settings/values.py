@@ -4,7 +4,7 @@ import grp
 import ipaddress
 import re
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from awl.history import SITE
 from awl.network import IPNetwork, parse_ip
@@ -61,6 +61,14 @@ def choice(*words: str) -> Callable[[str], str]:
 def yes_or_no(text: str) -> bool:
     if text.lower() not in _TRUTH:
         raise ValueError("expected yes or no")
+    return _TRUTH[text.lower()]
+
+
+def yes_no_or_rescued(text: str) -> bool | Literal["rescued"]:
+    if text.lower() == "rescued":
+        return "rescued"
+    if text.lower() not in _TRUTH:
+        raise ValueError("expected yes, no or rescued")
     return _TRUTH[text.lower()]
 
 

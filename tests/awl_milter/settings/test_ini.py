@@ -55,6 +55,14 @@ def test_passwords(load, typed, password):
     assert "password=" not in repr(config)
 
 
+@pytest.mark.parametrize(
+    ("spellings", "value"), [("yes True on 1", True), ("no FALSE off 0", False), ("rescued Rescued", "rescued")]
+)
+def test_the_values_of_rewrite_spam_headers(load, spellings, value):
+    for typed in spellings.split():
+        assert load(f"[action]\nrewrite_spam_headers = {typed}").actions.rewrite_spam_headers == value
+
+
 def test_lists_run_over_lines(load):
     policy = load(
         "[awl]\ntrusted_networks = # ours\n  192.0.2.1/24, # one\n  [2001:db8::]/32\n[score]\nheaders = \"A\", 'B:'"
@@ -76,6 +84,7 @@ def test_lists_run_over_lines(load):
         ("[awl]\nfacter = 1", "unknown setting facter; did you mean factor?"),
         ("[awl]\nauto_whitelist_factor = 1", "did you mean factor?"),
         ("[awl]\nrequired = 1", "did you mean required in [score]?"),
+        ("[action]\nrewrite_spam_headers = rescue", "expected yes, no or rescued"),
         ("[stor]", "did you mean [store]?"),
         ("[DEFAULT]\nfactor = 1", "unknown section [DEFAULT]"),
         ("[awl]\norigin = trustd", "did you mean trusted?"),
