@@ -180,7 +180,7 @@ def listing(folder: Path, stack: ExitStack) -> Iterator[Result]:
     path = folder / "list"
     keyed = ((entry.slot.key.encode(), pack(entry)) for entry in entries(300_000))
     BerkeleyFile.write_new(str(path), 0o600, (pair for k, (n, total) in keyed for pair in ((k, n), (k + TOTAL, total))))
-    programs = {"ours": BIN / "sa-awl", "peer": need("sa-awl", "/usr/bin")}
+    programs = {"ours": BIN / "sa-awl", "peer": need("/usr/bin/sa-awl")}
     if len({subprocess.check_output([program, path]) for program in programs.values()}) != 1:
         raise click.ClickException("the two sa-awl commands print different lines")
     times = medians({name: partial(_run, program, path) for name, program in programs.items()}, 11)

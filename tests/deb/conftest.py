@@ -3,14 +3,13 @@ from pathlib import Path
 import pytest
 
 from tests.support.debian import Debian
-from tests.support.process import ROOT, call, need, need_root
+from tests.support.process import ROOT, call, need
 
 
 @pytest.fixture(scope="session")
 def package(session_folder):
     """Building it needs the package index."""
-    need("dpkg-deb")
-    need_root()
+    need("dpkg-deb", "root")
     return Path(call(ROOT / "run", "deb", session_folder / "dist").strip())
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from awl_milter.site.checks.servers import check_servers
 from tests.support.mtas import Postfix
-from tests.support.process import ROOT, call, need, need_root
+from tests.support.process import ROOT, call, need
 from tests.support.site import Site
 
 STRIP = "header_checks = regexp:{checkout}/conf/postfix/awl-milter.header_checks"
@@ -431,7 +431,7 @@ def test_an_indexed_milter_map_is_read(stock):
 
 
 def test_files_that_only_this_user_cannot_read_are_notes(stock):
-    need_root()
+    need("root")
     rspamd = stock.edit(*MILTER, "header_checks = regexp:HERE/own", "smtpd_milter_maps = cidr:HERE/clients").rspamd("")
     for file in (stock.folder / "own", stock.folder / "clients", rspamd / "local.d/milter_headers.conf"):
         file.chmod(0o600)

@@ -105,7 +105,7 @@ def test_all_verifying_ends_at_one_deadline(site, dns, key, trouble):
         dns.silent = True
         raw = raw.partition(b"Received:")[0] * 2 + raw
     else:
-        os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGSTOP)
+        os.kill(int(Path(need(f"/proc/{pid}/task/{pid}/children")).read_text()), signal.SIGSTOP)
     started = time.monotonic()
     status = send(site, raw)
     assert time.monotonic() - started < 1.9

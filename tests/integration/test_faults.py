@@ -15,7 +15,7 @@ import pytest
 from tests.support.databases import Postgresql, RedisCluster
 from tests.support.mail import fields
 from tests.support.mtas import Postfix
-from tests.support.process import call, need_root, wait_for
+from tests.support.process import call, need, wait_for
 from tests.support.site import Site
 
 DEADLINE = 0.5
@@ -114,7 +114,7 @@ def test_postgresql_stopped_frozen_and_restarted_under_load(site):
 
 @pytest.fixture
 def small_disk(site):
-    need_root()
+    need("mounts")
     (disk := site.folder / "disk").mkdir()
     call("mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk)
     site.callback(call, "umount", "--lazy", disk)

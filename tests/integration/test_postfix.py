@@ -14,10 +14,11 @@ from tests.support.site import Site
 
 @pytest.fixture(scope="module", params=["unix", "tcp"])
 def postfix(request, module_folder):
+    need("postfix")
     with Site(module_folder / request.param) as site:
         if request.param == "unix":
             site.configure(milter={"socket": f"unix:{site.folder}/socket", "socket_group": "postfix"})
-        milter = site.config.milter.socket.for_postfix if need("postfix") else None
+        milter = site.config.milter.socket.for_postfix
         server = site.enter_context(
             Postfix(site.folder / "mta", f"smtpd_milters = {milter}\nnon_smtpd_milters = {milter}")
         )

@@ -132,12 +132,11 @@ tie my %list, $module, $path, O_RDONLY, 0600 or die $!; print "$_ $list{$_}\n" f
 
 
 def perl(script, module, path):
-    return call(need("perl"), "-e", script, module, path, errors="surrogateescape")
+    return call(need("perl", f"perl:{module}"), "-e", script, module, path, errors="surrogateescape")
 
 
 def their_sa_awl(*arguments):
-    need("spamassassin")
-    return call("/usr/bin/sa-awl", *arguments, errors="surrogateescape")
+    return call(need("/usr/bin/sa-awl", "spamassassin"), *arguments, errors="surrogateescape")
 
 
 @pytest.mark.parametrize(

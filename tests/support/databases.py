@@ -1,6 +1,5 @@
 """Private database servers."""
 
-import glob
 import itertools
 import os
 import re
@@ -23,6 +22,7 @@ def _as_user(folder, user):
     """Under root, the options that run a program as the server's own user."""
     if os.geteuid() != 0:
         return {}
+    need("root", f"user:{user}")
     shutil.chown(folder, user)
     return {"user": user, "group": user, "extra_groups": [], "cwd": folder}
 
@@ -44,7 +44,7 @@ class Postgresql(Server):
         self.durable = durable
 
     def start(self):
-        program = Path(need("postgres", max(glob.glob("/usr/lib/postgresql/*/bin"), default="")))
+        program = Path(need("postgres", "initdb"))
         user = _as_user(self.folder, "postgres")
         data = self.folder / "data"
         first = self.port is None

@@ -3,9 +3,7 @@
 import subprocess
 from pathlib import Path
 
-import pytest
-
-from tests.support.process import ROOT, Server, call, need, need_root
+from tests.support.process import ROOT, Server, call, need
 
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
 _MOUNT = """
@@ -32,10 +30,8 @@ class Debian(Server):
     """
 
     def __init__(self, folder, name, shared=()):
-        need_root()
         self._base, self._shared = ROOT / ".cache/debian" / name, shared
-        if not self._base.with_name(f"{name}.built").exists():
-            pytest.skip(f"needs the Debian folder {name}; ./run test --all builds it")
+        need("root", "mounts", f"{self._base}.built")
         super().__init__(folder)
 
     def start(self):

@@ -10,7 +10,7 @@ import time
 from contextlib import suppress
 
 from tests.support.mail import as_bytes
-from tests.support.process import ROOT, Server, call, free_port, listens, need, need_root, snippet, wait_for
+from tests.support.process import ROOT, Server, call, free_port, listens, need, snippet, wait_for
 
 _POSTFIX_SERVICES = """\
 pickup unix n - n 60 1 pickup
@@ -33,11 +33,13 @@ postlog unix-dgram n - n - 1 postlogd
 
 class MailServer(Server):
     def __init__(self, folder):
-        need_root()
+        need("root")
         super().__init__(folder)
         self.port = free_port()
 
     def smtp(self, host="127.0.0.1", port=None):
+        if ":" in host:
+            need("IPv6")
         client = smtplib.SMTP(host, port or self.port, local_hostname="client.example.com", timeout=60)
         client.ehlo()
         return client
@@ -158,7 +160,7 @@ class Sendmail(MailServer):
         return cls(folder, snippet("sendmail/awl-milter.mc", {"8894": guard, "11332": scanner, "8895": milter}))
 
     def start(self):
-        program = need(str(self.UNPACKED / "libexec/sendmail/sendmail"))
+        program = need(self.UNPACKED / "libexec/sendmail/sendmail", "m4", "hostname", "mounts", "IPv6")
         folder, cf = self.folder, self.UNPACKED / "share/sendmail/cf"
         self.queue.mkdir(mode=0o700)
         settings = {

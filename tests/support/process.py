@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -11,7 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import pytest
+from tests.support.needs import need
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
@@ -31,16 +30,8 @@ def free_port():
     raise AssertionError
 
 
-def need(program, path=""):
-    found = shutil.which(program, path=f"{path}:{os.environ['PATH']}:/usr/sbin".lstrip(":"))
-    if found is None:
-        pytest.skip(f"needs {program}; ./run test --all installs it")
-    return found
-
-
 def need_root():
-    if os.geteuid() != 0:
-        pytest.skip("needs root; ./run test --all uses sudo")
+    need("root")
 
 
 def wait_for(condition, what, seconds=30):

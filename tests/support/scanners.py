@@ -1,9 +1,10 @@
 """Real scanners, offline. Each scores a message with `X-Test-Spam: yes` at about 9, others at about 0."""
 
+import re
 import shutil
 
 from tests.support.dns import NameServer
-from tests.support.process import Server, free_port, listens, need, need_root, snippet
+from tests.support.process import Server, free_port, listens, need, snippet
 
 SIZE_LIMIT = 100_000
 """They pass a larger message unscanned."""
@@ -28,7 +29,8 @@ def spamassassin_settings(folder, *lines):
 
 class Spamd(Server):
     def __init__(self, folder, *settings):
-        need_root()
+        drivers = re.findall(r"DBI:(\w+):", "\n".join(settings))
+        need("root", "spamd", *(f"perl:DBD::{driver}" for driver in drivers))
         super().__init__(folder)
         self.socket = folder / "spamd.socket"
         self._settings = settings
@@ -61,8 +63,7 @@ class Rspamd(Server):
     _dns = None
 
     def start(self):
-        need_root()
-        program, folder = need("rspamd"), self.folder
+        program, folder = need("rspamd", "root"), self.folder
         self.port = free_port()
         self._dns = NameServer().__enter__()
         (folder / "rules.lua").write_text(f"""

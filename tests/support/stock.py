@@ -10,7 +10,7 @@ import subprocess
 import time
 
 from tests.support.mtas import MailServer
-from tests.support.process import Server, call, free_port, listens, need, need_root, wait_for
+from tests.support.process import Server, call, free_port, listens, need, wait_for
 
 DOMAIN = "example.test"
 PASSWORD = "secret"
@@ -151,9 +151,7 @@ class StockDovecot(Server):
     prefix = ()
 
     def __init__(self, folder):
-        need_root()
-        need("dovecot")
-        need("lmtp", "/usr/lib/dovecot")
+        need("root", "dovecot")
         super().__init__(folder)
         self.port = free_port()
         self.etc, self.homes, self._sieve = folder / "etc", folder / "homes", folder / "sieve"

@@ -9,7 +9,7 @@ import signal
 from pathlib import Path
 
 from tests.support.dns import NameServer
-from tests.support.process import Server, free_port, listens, need, need_root
+from tests.support.process import Server, free_port, listens, need
 from tests.support.stock import DOMAIN, append, edit
 
 SPAMMY, DOUBTFUL = "seven golden turnips", "three silver turnips"
@@ -29,7 +29,7 @@ def spamassassin_site(etc):
 
 class Scanner(Server):
     def __init__(self, folder):
-        need_root()
+        need("root")
         super().__init__(folder)
         self.port = free_port()
         self.etc = folder / "etc"

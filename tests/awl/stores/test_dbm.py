@@ -15,7 +15,7 @@ from awl.history import SITE, Entry, EntrySlot
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm import lmdb_file, lock
 from awl.stores.errors import StoreError
-from tests.support.process import need_root, wait_for
+from tests.support.process import need, wait_for
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 
@@ -150,7 +150,7 @@ def test_a_long_job_keeps_its_lock_fresh(folder, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["lmdb", "berkeley"])
 def test_root_keeps_the_owner_and_mode_of_the_file_and_its_locks(folder, kind):
-    need_root()
+    need("root")
     nobody = pwd.getpwnam("nobody")
     with opened(folder / "first", format=kind):
         path = Path(shutil.copy(folder / "first", folder / "list"))
@@ -166,7 +166,7 @@ def test_root_keeps_the_owner_and_mode_of_the_file_and_its_locks(folder, kind):
 
 
 def test_a_new_file_made_by_root_belongs_to_its_folders_owner(folder):
-    need_root()
+    need("root")
     shutil.chown(folder, "nobody")
     with opened(folder / "new/list"):
         assert {file.owner() for file in folder.rglob("*")} == {"nobody"}

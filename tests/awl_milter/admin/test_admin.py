@@ -9,7 +9,7 @@ import pytest
 from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import as_bytes, fields, figures, mbox, received
-from tests.support.process import BIN
+from tests.support.process import BIN, need
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 KEY = ANN.key
@@ -221,7 +221,7 @@ def test_a_missing_or_unreadable_file_is_named_and_not_created(site):
     assert sorted(os.listdir(site.folder)) == ["awl-milter.ini"]
     site.run("block", "ann@example.com")
     (site.folder / "list").chmod(0)
-    powerless = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+    powerless = [need("setpriv"), "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
     done = subprocess.run([*powerless, BIN / "sa-awl", site.folder / "list"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (1, f"sa-awl: {site.folder}/list: Permission denied\n")
 

@@ -11,7 +11,7 @@ from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.mail import arrival_time
 from awl_milter.saved.plot import curve
 from tests.support.mail import as_bytes, fields, mbox
-from tests.support.process import BIN, ROOT
+from tests.support.process import BIN, ROOT, need
 
 KEY = "ann@example.com|ip=198.51"
 CLEAN = as_bytes(fields(6.5))
@@ -85,6 +85,7 @@ def test_a_senders_text_cannot_act_on_a_terminal(site):
 
 
 def test_a_long_run_at_a_terminal_shows_progress(site):
+    need("terminals")
     ours, theirs = pty.openpty()
     command = [BIN / "awl-milter", "replay", "--json", "-"]
     with subprocess.Popen(

@@ -18,7 +18,7 @@ from awl.history import SITE, Entry, EntrySlot
 from awl.verdict import is_spam
 from awl_milter.saved.evaluation import best_threshold
 from tests.support.mail import fields, mbox
-from tests.support.process import BIN
+from tests.support.process import BIN, need
 
 MODELS = pytest.mark.parametrize("model", ["awl", "reputation"])
 
@@ -167,6 +167,7 @@ def test_every_line_fits_80_columns(site, name, ip):
 
 def test_a_wide_terminal_gets_whole_values(site):
     path = site.write("a.eml", fields(sender=f"{'a' * 50}@example.com"))
+    need("terminals")
     ours, theirs = pty.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 300, 0, 0))
     subprocess.run([BIN / "awl-milter", "replay", "--config", site.ini, path], stdout=theirs, check=True)

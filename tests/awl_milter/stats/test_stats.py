@@ -14,7 +14,7 @@ from awl.history import DAY, SITE
 from awl_milter.stats.ledger import Ledger
 from awl_milter.text.columns import width
 from tests.support.mail import as_bytes, fields
-from tests.support.process import need, need_root, wait_for
+from tests.support.process import need, wait_for
 from tests.support.site import Site
 
 BO, CY = "bo@example.test", "cy@example.test"
@@ -139,7 +139,7 @@ class Page(HTMLParser):
 
 
 def test_markup_in_an_address_stays_text_in_a_browser_and_at_a_terminal(site):
-    need_root()
+    need("chromium", "mounts")
     site.start()
     for sender in (
         '"<img src=x onerror=alert(1)>"@example.com',

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.process import BIN, call, need, need_root
+from tests.support.process import BIN, call, need
 from tests.support.setup import Trial, flowed
 from tests.support.stock import append
 from tests.support.stock_scanners import StockRspamd
@@ -119,7 +119,6 @@ def test_an_unknown_layout_gets_only_the_lines_to_add(trial, lines, why):
 
 def test_sendmail_gets_only_the_lines_to_add(site):
     """Postfix's programs are out of sight in a mount namespace."""
-    need_root()
     script = 'mount -t tmpfs none /usr/sbin; PATH=/usr/bin "$@"'
     said = call(need("unshare"), "-m", "sh", "-ec", script, "-", BIN / "awl-milter", "setup", "--config", site.ini)
     assert f"INPUT_MAIL_FILTER(`awl-milter', `S=inet:{site.port}@127.0.0.1" in said

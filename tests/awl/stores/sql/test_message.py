@@ -15,7 +15,7 @@ from awl.reading.facts import read_facts
 from awl.stores.errors import StoreError
 from tests.support.databases import Mariadb
 from tests.support.mail import message
-from tests.support.process import free_port, wait_for
+from tests.support.process import free_port, need, wait_for
 from tests.support.relay import Relay
 from tests.support.sql import ANN, database_of, old_table, opened
 
@@ -158,7 +158,7 @@ def test_new_senders_are_counted_exactly_under_contention(database):
 def test_galera_which_refuses_named_locks(folder):
     cluster = [
         "--wsrep-on=ON",
-        "--wsrep-provider=/usr/lib/galera/libgalera_smm.so",
+        f"--wsrep-provider={need('/usr/lib/galera/libgalera_smm.so')}",
         "--wsrep-cluster-address=gcomm://",
         "--wsrep-node-address=127.0.0.1",
         f"--wsrep-provider-options=gmcast.listen_addr=tcp://127.0.0.1:{free_port()};gcache.size=8M",

@@ -1,6 +1,5 @@
 """Logins with few rights, servers that only read, and the SQL that is shipped."""
 
-import glob
 import sqlite3
 import time
 from contextlib import closing
@@ -148,7 +147,7 @@ def run_shipped_sql(database, login):
         client = [need("mariadb"), "--no-defaults", f"--socket={database.server.folder}/socket", "-uroot"]
         call(*client, database.name, input=snippet("sql/mysql.sql", {"'awl_milter'@'localhost'": login}))
     else:
-        client = [need("psql", max(glob.glob("/usr/lib/postgresql/*/bin"))), "-X", "-v", "ON_ERROR_STOP=1", "-Uawl"]
+        client = [need("psql"), "-X", "-v", "ON_ERROR_STOP=1", "-Uawl"]
         place = ["-h", database.server.folder, "-p", database.server.port, database.name]
         call(*client, *place, input=snippet("sql/postgresql.sql", {"awl_milter": login}))
 
