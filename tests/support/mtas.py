@@ -9,6 +9,7 @@ import subprocess
 import time
 from contextlib import suppress
 
+from tests.support import sweeper
 from tests.support.mail import as_bytes
 from tests.support.process import ROOT, Server, call, free_port, listens, need, snippet, wait_for
 
@@ -36,6 +37,7 @@ class MailServer(Server):
         need("root")
         super().__init__(folder)
         self.port = free_port()
+        sweeper.watch(folder / "queue")
 
     def smtp(self, host="127.0.0.1", port=None):
         if ":" in host:

@@ -1,25 +1,34 @@
 """Starting and stopping the private servers that tests and benchmarks use. All are on loopback."""
 
-import itertools
-import os
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from tests.support import sweeper
 from tests.support.needs import need
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
 
-# Below the ports that the kernel hands to clients, so that none takes one before its server starts.
-# Above the ports by which check knows a scanner, such as 11332.
-_ports = itertools.cycle(range(12_000, 22_000))
-for _ in range(os.getpid() % 90 * 100):
-    next(_ports)
+
+def _own_ports():
+    """In blocks, each claimed by an abstract socket: one process can hold its name, and only while it lives.
+
+    They are above the ports by which check knows a scanner, such as 11332, and below those that the kernel
+    hands to clients, so that none takes one before its server starts.
+    """
+    with ExitStack() as claims:
+        for first in range(12_000, 32_000, 100):
+            with suppress(OSError):
+                claims.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0awl-milter-test-ports-{first}")
+                yield from range(first, first + 100)
+
+
+_ports = _own_ports()
 
 
 def free_port():
@@ -27,7 +36,7 @@ def free_port():
         with socket.socket() as trial, suppress(OSError):
             trial.bind(("127.0.0.1", port))
             return port
-    raise AssertionError
+    raise AssertionError("no port is left")
 
 
 def need_root():
@@ -76,6 +85,7 @@ class Process:
             self.child = subprocess.Popen(
                 [str(part) for part in command], stdin=subprocess.DEVNULL, start_new_session=True, **options
             )
+        sweeper.watch(self.child.pid)
 
     @property
     def log(self):
@@ -100,14 +110,7 @@ class Process:
         self.child.send_signal(number)
 
     def send_to_all(self, number):
-        """To the child and all below it. PostgreSQL's workers, for one, leave its process group."""
-        family = [self.child.pid]
-        for pid in family:
-            with suppress(ProcessLookupError, FileNotFoundError):
-                os.kill(pid, number)
-                for children in Path(f"/proc/{pid}/task").glob("*/children"):
-                    family += map(int, children.read_text().split())
-        return family
+        sweeper.signal_family(self.child.pid, number)
 
     def stop(self, number=signal.SIGTERM):
         if self.child.poll() is None:
@@ -115,9 +118,8 @@ class Process:
             with suppress(subprocess.TimeoutExpired):
                 self.child.wait(20)
         if self.child.poll() is None:
-            for pid in self.send_to_all(signal.SIGSTOP):  # frozen first, so that none forks or is orphaned unseen
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGKILL)
+            sweeper.kill_family(self.child.pid)
+        sweeper.forget(self.child.pid)
         return self.child.wait()
 
     def __enter__(self):
