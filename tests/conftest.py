@@ -1,3 +1,4 @@
+import inspect
 import os
 import shutil
 import tempfile
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import databases
-from tests.support.process import wait_for
+from tests.support.process import ROOT, Server, wait_for
 from tests.support.site import Site
 
 settings.register_profile(
@@ -16,11 +17,33 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-STORES = ["lmdb", "berkeley", "sqlite", "postgresql", "pgbouncer", "mysql", "redis", "cluster"]
+FILE_STORES = ["lmdb", "berkeley", "sqlite"]
+STORES = [*FILE_STORES, "postgresql", "pgbouncer", "mysql", "redis", "cluster"]
 
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+
+
+def kinds_of(server):
+    return {server.__name__}.union(*map(kinds_of, server.__subclasses__()))
+
+
+def needs_a_server(item):
+    """It is among the tests of whole sites, asks for a store that is no file, or it or a fixture names a Server."""
+    if item.path.relative_to(ROOT).parts[1] in ("integration", "deb"):
+        return True
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    if "new_store" in item.fixturenames and not any(value in FILE_STORES for value in parameters):
+        return True
+    fixtures = [found[-1].func for found in item._fixtureinfo.name2fixturedefs.values()]
+    names = {name for function in (item.function, *fixtures) for name in inspect.unwrap(function).__code__.co_names}
+    return not names.isdisjoint(kinds_of(Server))
+
+
+def pytest_itemcollected(item):
+    if needs_a_server(item):
+        item.add_marker("server")
 
 
 @pytest.hookimpl(wrapper=True)
