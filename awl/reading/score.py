@@ -30,6 +30,7 @@ _PROXMOX_RULE = re.compile(r"^[ \t]+(\w+) +(-?\d{1,9}(?:\.\d+)?)(?: |$)", re.ASC
 
 _BARE_VERDICT = re.compile(r"yes|no", re.IGNORECASE)
 _BARE_NUMBER = re.compile(_NUMBER, re.ASCII)
+_PADDED_NUMBER = re.compile(rf" ?({_NUMBER}) ?", re.ASCII)
 
 _TELLING_RULE = re.compile(r"\b(?:AWL|TXREP|GTUBE|SHORTCIRCUIT|USER_IN_(?!DEF_)\w+)\b", re.ASCII)
 _LISTED = re.compile(r" (?:WHITE|BLACK|WELCOME|BLOCK|ALLOW)LISTED tests=| \((?:white|black)listed\), ", re.ASCII)
@@ -134,15 +135,16 @@ def _agreed(found: list[_Header]) -> _Reading | Skip:
 
 
 def _read(name: str, value: str, line: str, rules: ScoreRules) -> _Reading | None:
-    scale = rules.scales.get(name, _KNOWN_SCALES.get(name, 1.0))
+    scale = scale_of(name, rules)
     if scale is None:
         return None
     if total := _PROXMOX.match(line):
         # Its total is cut to a whole number and never below zero; the rule lines are exact.
         points = [float(points) for _, points in _PROXMOX_RULE.findall(value)]
         return _Reading(round(sum(points), 3), 0.05) if points else _Reading(float(total[1]), 1.0)
-    text = _number_in(line, rules.pattern)
-    if text is None or not math.isfinite(number := round(float(text) * scale, 9)):
+    span = find_score(line, rules.pattern)
+    text = span and line[span[0] : span[1]]
+    if not text or not math.isfinite(number := round(float(text) * scale, 9)):
         return None
     step = 10.0 ** -min(len(text.partition(".")[2]), 9)
     # SpamAssassin prints ham that would round up to the threshold 0.1 below it; Exim truncates.
@@ -150,13 +152,20 @@ def _read(name: str, value: str, line: str, rules: ScoreRules) -> _Reading | Non
     return _Reading(number, abs(scale) * (step if truncated else step / 2))
 
 
-def _number_in(line: str, pattern: re.Pattern[str] | None) -> str | None:
+def scale_of(name: str, rules: ScoreRules) -> float | None:
+    """The points that one unit of this header is worth, if that is known."""
+    return rules.scales.get(name, _KNOWN_SCALES.get(name, 1.0))
+
+
+def find_score(line: str, pattern: re.Pattern[str] | None) -> tuple[int, int] | None:
+    """Where the number starts and ends in an unfolded score header."""
     if pattern is not None and (match := pattern.search(line)):
-        text = (match["score" if "score" in pattern.groupindex else 1] or "").strip()
-        return text if re.fullmatch(_NUMBER, text, re.ASCII) else None
+        group = pattern.groupindex.get("score", 1)
+        number = _PADDED_NUMBER.fullmatch(line, *match.span(group)) if match[group] else None
+        return number.span(1) if number else None
     for form in _FORMS:
         if match := form.search(line):
-            return match[1]
+            return match.span(1) if match[1] else None
     return None
 
 

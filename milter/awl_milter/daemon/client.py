@@ -31,6 +31,8 @@ class Reply(NamedTuple):
     """c: go on, a: accept, r: reject, t: defer, d: discard, y: an SMTP reply."""
     added: dict[str, str]
     deleted: list[tuple[str, int]]
+    edits: Sequence[tuple[str, str]] = ()
+    """Every header added or changed, in order. `added` has only the last of each name."""
 
 
 def _strings(*parts: str) -> bytes:
@@ -84,16 +86,16 @@ class MilterClient:
         for start in range(0, len(body), 65535):
             self._step(b"B", body[start : start + 65535])
         self._write(b"E")
-        added: dict[str, str] = {}
+        edits: list[tuple[str, str]] = []
         deleted: list[tuple[str, int]] = []
         while True:
             code, data = self._read()
             if code in b"cartdy":
-                return Reply(code.decode(), added, deleted)
+                return Reply(code.decode(), dict(edits), deleted, edits)
             if code in b"hm":
                 name, value, *_ = (*to_text(data[4 if code == b"m" else 0 :]).split("\0"), "")
                 if value:
-                    added[name] = value.lstrip()
+                    edits.append((name, value.lstrip()))
                 else:
                     deleted.append((name.lower(), int.from_bytes(data[:4], "big")))
 

@@ -24,8 +24,10 @@ from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
 from awl_milter.daemon.reporting import ReportLearner
 from awl_milter.daemon.session import CONTINUE, REJECT, Service, Session
 from awl_milter.dkim import make_verifier
+from awl_milter.headers.originals import originals
+from awl_milter.headers.rescue import rescued_headers
 from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
-from awl_milter.headers.status import OWN_NAMES, Replacement, result_headers, status_lines
+from awl_milter.headers.status import ORIGINAL, OWN_NAMES, Replacement, result_headers, status_lines
 from awl_milter.settings.declared import Actions, Config
 from awl_milter.text.strings import log_word, points
 
@@ -161,7 +163,6 @@ class ScoringSession(Session):
         for name in OWN_NAMES:  # first, so that they go whatever happens next
             if copies := self._copies[name]:
                 self.delete_headers(name, range(1, copies + 1))
-                self._copies[name] = 0
         setup = self.service.setup
         policy, actions = setup.config.policy, setup.config.actions
         facts = self._facts(setup)
@@ -171,12 +172,13 @@ class ScoringSession(Session):
         if action == "reject":
             self.context.setreply("550", "5.7.1", "Message refused as spam")
         elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
-            edits = result_headers(verdict, policy)
-            rescued = verdict.was_spam and not verdict.spam
-            if actions.rewrite_spam_headers is True or (actions.rewrite_spam_headers and rescued):
-                edits += spam_headers(verdict, self._headers, facts.rspamd)
-            for edit in edits:
-                self._replace(edit)
+            for edit in result_headers(verdict, policy):
+                self._replace(edit, 0)
+            if actions.rewrite_spam_headers == "rescued":
+                self._rescue(verdict, facts, policy)
+            elif actions.rewrite_spam_headers:
+                for edit in spam_headers(verdict, self._headers, facts.rspamd):
+                    self._replace(edit, self._copies[edit.name.lower()])
         if action == "quarantine":
             self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
@@ -216,9 +218,15 @@ class ScoringSession(Session):
                 self.service.surprise(self.queue_id, error)
             return facts.unchanged(Skip.STORE_ERROR)
 
-    def _replace(self, edit: Replacement) -> None:
+    def _rescue(self, verdict: Verdict, facts: Facts, policy: Policy) -> None:
+        edits = list(rescued_headers(verdict, self._headers, policy.score, facts.rspamd))
+        for value in originals(self._headers, (edit.name for edit in edits)):  # first, so that none is ever lost
+            self._replace(Replacement(ORIGINAL, value), 0)
+        for edit in edits:
+            self._replace(edit, len(self._headers.all(edit.name.lower())))
+
+    def _replace(self, edit: Replacement, copies: int) -> None:
         name, value = edit
-        copies = self._copies[name.lower()]
         if copies:
             self.delete_headers(name, range(1 if value is None else 2, copies + 1))
         if value is not None and copies:

@@ -1,4 +1,4 @@
-"""The headers that we write: our own two, and the scanner's when asked to.
+"""The headers that we write: our own, and the scanner's when asked to.
 
 It imports the library and `text`.
 """

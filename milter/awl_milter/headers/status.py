@@ -15,8 +15,8 @@ from awl.reading.traits import parse_traits
 from awl.verdict import Influence, Reports, Sender, Skip, Verdict
 from awl_milter.text.strings import points
 
-SCORE, STATUS = "X-AWL-Score", "X-AWL-Status"
-OWN_NAMES = (SCORE.lower(), STATUS.lower())
+SCORE, STATUS, ORIGINAL = "X-AWL-Score", "X-AWL-Status", "X-AWL-Original"
+OWN_NAMES = (SCORE.lower(), STATUS.lower(), ORIGINAL.lower())
 
 _OWN = ("address", "correspondent")
 _FIGURES = ("score", "prescore", "required", "mean", "count")

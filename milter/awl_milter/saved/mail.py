@@ -11,6 +11,7 @@ from awl.reading.facts import Facts, read_facts
 from awl.reading.sender import parse_sender
 from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
+from awl_milter.headers.originals import restore_originals
 from awl_milter.headers.status import sender_as_judged
 from awl_milter.saved import forwards, wrappers
 from awl_milter.saved.files import Mail, MailReader
@@ -63,7 +64,7 @@ class Report(NamedTuple):
 
 
 class SavedMail:
-    """Reads files into facts. SpamAssassin's wrapper gives way to the message in it."""
+    """Reads files into facts. SpamAssassin's wrapper gives way to the message in it, and a rescue is undone."""
 
     def __init__(
         self, config: Config, *, timed: bool = False, complain: Callable[[str], None] = warn, subfolders: bool = False
@@ -128,13 +129,18 @@ class SavedMail:
 
     def _opened(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts]]:
         """One for each. A wrapper that cannot be opened stands for itself."""
-        for mail in mails:
+        for delivered in mails:
+            mail = self._restored(delivered)
             facts, original = self._facts(mail), None
             if facts.skipped is Skip.WRAPPED:
                 for original in wrappers.original(mail, reader, self._score_names):
                     yield original, self._facts(original)
             if original is None:
                 yield mail, facts
+
+    def _restored(self, mail: Mail) -> Mail:
+        headers = restore_originals(mail.headers, self._policy.score)
+        return mail if headers is mail.headers else mail._replace(headers=headers)
 
     def _facts(self, mail: Mail) -> Facts:
         headers = mail.headers
