@@ -15,6 +15,16 @@ _BACKLOG = 10_000
 _QUIET_SECONDS = 60.0
 _GATHER = 0.02
 _Line = tuple[int, str | Callable[[], str]]
+_PRIORITIES = {logging.INFO: "<6>", logging.WARNING: "<4>"}  # sd-daemon(3)
+
+
+def _stderr_is_journal() -> bool:
+    """By systemd.exec(5). The variable alone does not tell, since a child inherits it."""
+    try:
+        stderr = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stderr.st_dev}:{stderr.st_ino}"
 
 
 class Log:
@@ -23,6 +33,7 @@ class Log:
         self._dropped = 0
         self._quiet: dict[str, tuple[float, int]] = {}
         self._syslog: logging.Handler | None = None
+        self._priorities = _PRIORITIES if _stderr_is_journal() else {}
         self._writer = threading.Thread(target=self._write, name="log", daemon=True)
         self._writer.start()
         self.configure(options)
@@ -83,7 +94,7 @@ class Log:
             for level, text in lines:
                 syslog.handle(logging.LogRecord("awl-milter", level, "", 0, text, None, None))
             return
-        data = "".join(f"awl-milter: {text}\n" for _, text in lines).encode()
+        data = "".join(f"{self._priorities.get(level, '')}awl-milter: {text}\n" for level, text in lines).encode()
         try:
             while data:
                 data = data[os.write(2, data) :]

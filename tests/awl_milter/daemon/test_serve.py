@@ -177,6 +177,15 @@ def test_readiness_is_signalled_once_it_answers(site, command):
         assert systemd.recv(99) == b"STOPPING=1"
 
 
+@pytest.mark.parametrize("inherited", [False, True])
+def test_lines_have_a_priority_only_on_the_journals_own_stream(site, inherited):
+    stream = site.write("other" if inherited else "serve.log", b"").stat()
+    site.configure(milter={"log": "syslog", "syslog_socket": site.folder / "missing"})
+    milter = site.start(env=os.environ | {"JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"})
+    warning, info = (line.partition("awl-milter: ")[0] for line in milter.log.splitlines())
+    assert (warning, info) == (("", "") if inherited else ("<4>", "<6>"))
+
+
 def test_syslog(site):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
         syslog.bind(path := str(site.folder / "syslog"))
