@@ -3,24 +3,33 @@ import click
 from awl_milter.commands.common import config_option
 from awl_milter.settings.declared import Config
 
+_test_option = click.option(
+    "--test-config", is_flag=True, help="Only read the settings, and exit with 2 if a reload would refuse them."
+)
+
 
 @click.command()
 @config_option
-def serve(config: Config) -> None:
+@_test_option
+def serve(config: Config, test_config: bool) -> None:
     """Run the milter in the foreground.
 
     List it after the scanner. HUP reloads the settings. TERM and INT stop it once the messages in
     hand have finished.
     """
     from awl_milter.daemon import server
-    from awl_milter.daemon.scoring import ScoringService
+    from awl_milter.daemon.scoring import ScoringService, check_settings
 
-    server.run(ScoringService, config, config.milter.socket)
+    if test_config:
+        check_settings(config)
+    else:
+        server.run(ScoringService, config, config.milter.socket)
 
 
 @click.command()
 @config_option
-def guard(config: Config) -> None:
+@_test_option
+def guard(config: Config, test_config: bool) -> None:
     """Run the milter that deletes forged headers.
 
     List it first, ahead of the scanner. It deletes the score headers that came with a message, and
@@ -29,4 +38,5 @@ def guard(config: Config) -> None:
     from awl_milter.daemon import server
     from awl_milter.daemon.guarding import GuardService
 
-    server.run(GuardService, config, config.milter.guard_socket)
+    if not test_config:
+        server.run(GuardService, config, config.milter.guard_socket)

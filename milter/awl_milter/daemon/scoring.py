@@ -13,6 +13,7 @@ from awl.message import Client, Headers, Message
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.reading.facts import Facts, read_facts
+from awl.stores import check_options
 from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.verdict import Skip, Verdict
@@ -49,6 +50,13 @@ class _Setup(NamedTuple):
         self.gate.close(wait=1.0)
         if self.verifier is not None:
             self.verifier.close()
+
+
+def check_settings(config: Config) -> None:
+    """Raises what a start or a reload would for settings that parse. It does not open the store."""
+    check_options(config.store)
+    if verifier := make_verifier(config):
+        verifier.close()
 
 
 class ScoringService(Service):

@@ -17,6 +17,7 @@ from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config, MilterOptions
 from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
+from awl_milter.text.strings import printable
 
 _RELOADED = ("stop_timeout", "log", "syslog_socket", "report_spool")
 
@@ -59,13 +60,15 @@ def _reload(service: Service, at_start: MilterOptions) -> None:
         service.log.configure(config.milter)
     except Exception as error:
         cause = error if isinstance(error, CommandError | StoreError) else repr(error)
-        service.log.warning(f"keeping the old settings: {cause}")
+        status = printable(f"keeping the old settings: {cause}")
+        service.log.warning(status)
     else:
-        new = config.milter
+        new, status = config.milter, ""
         if replace(at_start, **{name: getattr(new, name) for name in _RELOADED}) != new:
-            service.log.warning("a change to a socket or to metrics needs a restart")
+            status = "a change to a socket or to metrics needs a restart"
+            service.log.warning(status)
         service.log.info("reloaded the settings")
-    _notify("READY=1")
+    _notify(f"READY=1\nSTATUS={status}")
 
 
 def _notify(state: str) -> None:

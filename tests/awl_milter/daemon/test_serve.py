@@ -17,7 +17,7 @@ import pytest
 from awl_milter.daemon.client import MilterClient
 from awl_milter.daemon.libmilter.descriptors import sockets_on
 from tests.support.mail import fields, figures, mbox
-from tests.support.process import BIN, Process, free_port, listens, wait_for
+from tests.support.process import BIN, ROOT, Process, free_port, listens, wait_for
 from tests.support.site import Site
 
 
@@ -175,6 +175,39 @@ def test_readiness_is_signalled_once_it_answers(site, command):
             milter.send(signal.SIGHUP)
             assert [systemd.recv(99).split()[0] for _ in "12"] == [b"RELOADING=1", b"READY=1"]
         assert systemd.recv(99) == b"STOPPING=1"
+
+
+def test_systemds_status_tells_of_a_refused_reload_until_one_succeeds(site):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(path := str(site.folder / "notify"))
+        systemd.settimeout(30)
+        milter = site.start(env=os.environ | {"NOTIFY_SOCKET": path})
+        assert systemd.recv(999) == b"READY=1"
+        said = []
+        for factor in (2, 1):
+            site.configure(awl={"factor": factor})
+            milter.send(signal.SIGHUP)
+            said.append([systemd.recv(999) for _ in "12"][1].decode())
+    assert said[0].startswith(f"READY=1\nSTATUS=keeping the old settings: {site.ini}: [awl] factor = 2")
+    assert said[1] == "READY=1\nSTATUS="
+
+
+@pytest.mark.parametrize(("unit", "command"), [("awl-milter", "serve"), ("awl-milter-guard", "guard")])
+def test_a_units_reload_fails_on_bad_settings_before_it_signals(site, unit, command):
+    lines = (ROOT / f"conf/systemd/{unit}.service").read_text().splitlines()
+    test, kill = (line.split()[1:] for line in lines if line.startswith("ExecReload="))
+    assert (test[0], kill) == (command, ["-HUP", "$MAINPID"])
+    site.start(command)
+    done = site.run(*test)
+    assert done.out + done.err == ""
+    assert "factor = 2" in site.configure(awl={"factor": 2}).run(*test, status=2).err
+
+
+def test_testing_the_settings_finds_a_store_that_cannot_be_loaded_and_makes_none(site):
+    site.run("serve", "--test-config")
+    assert not (site.folder / "list").exists()
+    site.configure(store={"factory": "no_such_module:List"})
+    assert "no_such_module" in site.run("serve", "--test-config", status=2).err
 
 
 @pytest.mark.parametrize("inherited", [False, True])
