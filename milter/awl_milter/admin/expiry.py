@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item, RecordKey
 from awl.stores.base import Store, chunks
@@ -12,8 +13,15 @@ from awl_milter.text.terminal import with_progress
 _BATCH = 500
 
 
-def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> tuple[int, int, int, int]:
-    """Returns how many entries there were, went, and had no date, and how many records went."""
+class Expired(NamedTuple):
+    entries: int
+    removed_entries: int
+    undated_entries: int
+    records: int
+    removed_records: int
+
+
+def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> Expired:
     now = time.time()
 
     def remove(items: Iterable[Item]) -> int:
@@ -27,9 +35,11 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> tuple
         if unknown and undated == "date" and not dry_run:
             _date(store, unknown, now)
         seen, without_date = seen + len(chunk), without_date + len(unknown)
-    walked = with_progress(store.records(), "records")
-    records = remove(record for record in walked if record.time < now - DAY * _days_for(record.key, days))
-    return seen, removed, without_date, records
+    records = removed_records = 0
+    for batch in chunks(with_progress(store.records(), "records"), _BATCH):
+        records += len(batch)
+        removed_records += remove(record for record in batch if record.time < now - DAY * _days_for(record.key, days))
+    return Expired(seen, removed, without_date, records, removed_records)
 
 
 def _days_for(key: RecordKey, days: int) -> int:

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import click
 
-from awl_milter.admin.expiry import remove_unused
+from awl_milter.admin.expiry import Expired, remove_unused
 from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import WholeNumber, config_option
 from awl_milter.settings.declared import Config
@@ -37,12 +37,21 @@ def expire(config: Config, days: int, undated: str, compact: bool, dry_run: bool
     with closing(open_for_command(config.store)) as store:
         if undated == "date" and not store.holds_dates:
             undated = "keep"
-        seen, removed, without_date, records = remove_unused(store, days, undated, dry_run)
-        also = f", and {plural(records, 'record')}" if records else ""
-        say(f"{'Would remove' if dry_run else 'Removed'} {removed:,} of {plural(seen, 'entry', 'entries')}{also}.")
-        if without_date:
+        expired = remove_unused(store, days, undated, dry_run)
+        say(f"{'Would remove' if dry_run else 'Removed'} {_amounts(expired)}.")
+        if without_date := expired.undated_entries:
             fate = f"without --dry-run {_UNDATED[undated]}" if dry_run else _UNDATED[undated]
             say(f"{plural(without_date, 'entry', 'entries')} had no date: {fate}.")
         if compact and not dry_run:
             store.compact()
             say("Compacted the store.")
+
+
+def _amounts(expired: Expired) -> str:
+    """The reputation model keeps only records."""
+    if expired.entries:
+        also = f", and {plural(expired.removed_records, 'record')}" if expired.removed_records else ""
+        return f"{expired.removed_entries:,} of {plural(expired.entries, 'entry', 'entries')}{also}"
+    if expired.records:
+        return f"{expired.removed_records:,} of {plural(expired.records, 'record')}"
+    return "nothing, since the store is empty"

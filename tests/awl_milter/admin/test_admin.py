@@ -135,10 +135,18 @@ def test_expire_and_forget_cover_the_reputation_models_records(site):
         site.write("new", fields(1, "bo@example.org", "203.0.113.9", date="1 Jan 2060 10:00 +0000")),
     )
     assert site.run(site.folder / "list", program="sa-awl").out == ""
-    assert "and 9 records" in site.run("expire", "--days", 30).out
+    store = site.store()
+    held = len(list(store.records()))
+    assert site.run("expire", "--days", 30).out == f"Removed 9 of {held} records.\n"
+    assert site.run("expire", "--days", 30).out == f"Removed 0 of {held - 9} records.\n"
     site.run("forget", "bo@example.org")
-    owners = [record.key.owner for record in site.store().records()]
+    owners = [record.key.owner for record in store.records()]
     assert owners.count("net=203") == 7 and not any("@" in owner for owner in owners)
+
+
+def test_expire_on_an_empty_store(site):
+    site.store()
+    assert site.run("expire", "--days", 30).out == "Removed nothing, since the store is empty.\n"
 
 
 @pytest.mark.parametrize(
