@@ -13,6 +13,7 @@ from awl_milter.stats.ledger import Change, Day, Ledger
 from awl_milter.text.strings import plural
 
 _LISTED = 10
+_FEWEST_REPORTS = 10
 
 
 class Moved(NamedTuple):
@@ -82,7 +83,7 @@ class Summary:
             return (
                 f"It changed {plural(made, 'verdict')}. No report contradicts a verdict, so it is too early to judge."
             )
-        opening = "It is doing harm" if 2 * wrong >= made else "It seems to help"
+        opening = _conclusion(made, wrong, wrong + unchanged.contradicted)
         return (
             f"{opening}: reports contradicted {wrong:,} of {plural(made, 'changed verdict')} ({share(wrong, made)}), "
             f"and {unchanged.contradicted:,} of {unchanged.messages:,} unchanged ({unchanged.rate}). "
@@ -122,6 +123,21 @@ class Summary:
             "senders": [sender._asdict() for sender in self.most_moved],
             "days": [{"date": date(day.number * DAY), **_figures(day.counts)} for day in self.days],
         }
+
+
+def _conclusion(changed: int, wrong: int, reports: int) -> str:
+    """Claim only what chance cannot explain: a share of n verdicts is good to about 1/sqrt(n) either way.
+
+    Reports miss mistakes, so the true share of wrong changes is at least the reported one. Harm therefore
+    needs only a share above a half. Help needs users who do report, and a share that would stay under a
+    half even if they reported only every second mistake.
+    """
+    reported_share, margin = wrong / changed, changed**-0.5
+    if reported_share - margin > 1 / 2:
+        return "It is doing harm"
+    if reports >= _FEWEST_REPORTS and reported_share + margin < 1 / 4:
+        return "It seems to help"
+    return "It is too early to judge" if reports < _FEWEST_REPORTS or margin > 0.1 else "It is unclear whether it helps"
 
 
 def judged(counts: Counter[str]) -> int:

@@ -11,7 +11,7 @@ import lmdb
 import pytest
 
 from awl.history import DAY, SITE
-from awl_milter.stats.ledger import Ledger
+from awl_milter.stats.ledger import CONTRADICTED, MESSAGES, TO_HAM, UNCHANGED, Ledger
 from awl_milter.text.columns import width
 from tests.support.mail import as_bytes, fields
 from tests.support.process import need, wait_for
@@ -85,15 +85,34 @@ def test_it_says_whether_it_helps(site):
         site.run("learn", "--by", by, kind, input=copy)
     for _ in range(2):
         site.run("learn", "--spam", input=missed)
-    assert "seems to help: reports contradicted 1 of 3 changed verdicts (33.3%), and 1 of 4 unchanged" in finding()
+    assert "early to judge: reports contradicted 1 of 3 changed verdicts (33.3%), and 1 of 4 unchanged" in finding()
     site.run("learn", "--by", CY, "--spam", input=copies[2])
-    assert "doing harm" in finding()
+    assert "too early to judge: reports contradicted 2 of 3" in finding()
     site.run("learn", "--by", CY, "--ham", input=copies[2])
     found = stats(site, "--days", 1)
     assert (found["reports"], found["withdrawn"], found["contradicted"]["spam_to_ham"]) == (5, 1, 1)
     for by, left in ((BO, 1), (CY, 0)):
         site.run("learn", "--by", by, "--undo", input=copies[0])
         assert stats(site)["contradicted"]["spam_to_ham"] == left
+
+
+@pytest.mark.parametrize(
+    ("changed", "wrong", "missed", "opening"),
+    [
+        (3, 0, 50, "It is too early to judge"),
+        (3, 3, 50, "It is too early to judge"),
+        (500, 1, 2, "It is too early to judge"),
+        (40, 2, 8, "It seems to help"),
+        (400, 160, 50, "It is unclear whether it helps"),
+        (400, 210, 50, "It is unclear whether it helps"),
+        (20, 16, 0, "It is doing harm"),
+    ],
+)
+def test_it_claims_help_or_harm_only_on_enough_evidence(site, changed, wrong, missed, opening):
+    now = time.time()
+    counts = {MESSAGES: 5000, TO_HAM: changed, CONTRADICTED + TO_HAM: wrong, CONTRADICTED + UNCHANGED: missed}
+    Ledger(site.store(), SITE).add([((int(now // DAY), name), count) for name, count in counts.items()], (), (), now)
+    assert f"{opening}: reports contradicted {wrong} of {changed} " in " ".join(site.run("stats").out.split())
 
 
 def test_reports_on_older_mail_prove_nothing_and_expire_leaves_the_counts(site):
