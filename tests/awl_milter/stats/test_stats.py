@@ -1,6 +1,8 @@
 """A real serve counts, and the commands read what it wrote."""
 
+import email
 import json
+import os
 import signal
 import subprocess
 import time
@@ -14,7 +16,7 @@ from awl.history import DAY, SITE
 from awl_milter.stats.ledger import CONTRADICTED, MESSAGES, TO_HAM, UNCHANGED, Ledger
 from awl_milter.text.columns import width
 from tests.support.mail import as_bytes, fields
-from tests.support.process import need, wait_for
+from tests.support.process import BIN, ROOT, call, need, wait_for
 from tests.support.site import Site
 
 BO, CY = "bo@example.test", "cy@example.test"
@@ -204,3 +206,13 @@ def test_check_sees_what_is_wrong_with_the_mail(site, mail, status, said):
     for _ in range(4):
         site.send(fields(ip="192.0.2.1"))
     assert "one origin" not in site.run("check", "--no-postfix").out
+
+
+def test_the_manuals_cron_line_makes_a_whole_mime_message(site):
+    (line,) = (line for line in (ROOT / "docs/stats.rst").read_text().splitlines() if "| /usr/sbin/sendmail" in line)
+    command = line.split(maxsplit=6)[6].rpartition("|")[0]
+    environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "AWL_MILTER_CONFIG": str(site.ini)}
+    mail = email.message_from_string(call("sh", "-c", command, env=environment))
+    assert (mail["To"], mail["MIME-Version"], mail.get_content_type()) == ("postmaster", "1.0", "text/html")
+    assert "counted no mail" in mail.get_payload()
+    assert "%" not in line  # cron would end the command there
