@@ -1,14 +1,18 @@
 """guard, a real scanner and serve, on real Postfix and Sendmail, from the snippets in conf/."""
 
 import itertools
+import re
 import signal
 import smtplib
 
 import pytest
 
+from awl.policy import ScoreRules
+from awl_milter.headers.originals import restore_originals
+from awl_milter.saved.lines import read_headers
 from tests.support.mail import as_bytes, fields, figures
 from tests.support.mtas import Postfix, Sendmail
-from tests.support.process import free_port
+from tests.support.process import free_port, wait_for
 from tests.support.scanners import SIZE_LIMIT, Rspamd, SpamassMilter
 from tests.support.site import Site
 
@@ -50,6 +54,33 @@ def test_history_moves_the_scanners_score_and_its_headers_follow(chain):
     chain.site.run("block", sender)
     delivered = chain.send(fields(None, sender))
     assert (delivered["X-Spam-Status"][:15], delivered.get_all("X-Spam-Flag")) == ("Yes, score=50.0", ["YES"])
+
+
+def test_a_rescued_message_shows_only_ham_and_keeps_the_scanners_headers(chain):
+    def reload(rewrite):
+        reloads = chain.milter.log.count("reloaded")
+        chain.site.configure(action={"rewrite_spam_headers": rewrite})
+        chain.milter.send(signal.SIGHUP)
+        wait_for(lambda: chain.milter.log.count("reloaded") > reloads, lambda: chain.milter.log)
+
+    def scanners(headers):
+        return {name: headers.all(name) for name in headers.names() if name.startswith(("x-spam", "x-rspamd-action"))}
+
+    def send(sender):
+        with chain.smtp() as client:
+            raw = chain.raw(chain.submit(client, fields(None, sender, extra=[SPAM, ("X-AWL-Original", "9 x-spam=No")])))
+        return read_headers(iter(raw.decode().splitlines(keepends=True)))[0]
+
+    chain.send(fields(None, known := next(_senders)))
+    reload("rescued")
+    try:
+        flagged, rescued = send(next(_senders)), send(known)
+    finally:
+        reload("yes")
+    shown = str(scanners(rescued)).lower()
+    assert "no, score=4.5" in shown and not re.search(r"yes|9\.0|test_spam|add header|\*{5}", shown)
+    assert not flagged.all("x-awl-original")
+    assert scanners(restore_originals(rescued, ScoreRules())) == scanners(flagged)
 
 
 FORGERIES = {

@@ -12,7 +12,7 @@ from tests.support.stock_scanners import BLOCKED, DOUBTFUL, SPAMMY, WELCOME
 FORGED = [("X-Spam-Status", "No, score=-20.0 required=5.0"), ("X-Spam-Score", "-20"), ("X-AWL-Status", "No, score=-20")]
 FORWARDED = "X-Spam-Status: No, score=0.25\nFrom: cy@example.org\nSubject: Earlier\n\nAn earlier message."
 GUARDED = """X-Spam X-Spam-Status X-Spam-Score X-Spam-Flag X-Spam-Level X-Spam-Bar X-Spamd-Result X-Spamd-Bar
-    X-Rspamd-Score X-Rspamd-Action X-Rspamd-Pre-Result X-AWL-Score X-AWL-Status"""
+    X-Rspamd-Score X-Rspamd-Action X-Rspamd-Pre-Result X-AWL-Score X-AWL-Status X-AWL-Original"""
 PROGRAM = 'application/octet-stream; name="setup.exe"'
 
 # Each has a sender who is new to the list. What the site does with it, and where it must end.
@@ -112,19 +112,26 @@ def test_a_senders_score_is_gone_and_an_attached_message_is_whole(layout):
     assert "X-Spam-Status: No, score=0.25" in layout.delivered(forward)[1].as_string()
 
 
-def test_the_sites_own_sieve_rule_follows_rewritten_headers(layout):
+@pytest.mark.parametrize("setting", ["yes", "rescued"])
+def test_the_sites_own_sieve_rule_follows_rewritten_headers(layout, setting):
     def reload(rewrite):
         reloads = layout.serve.log.count("reloaded")
         layout.site.configure(action={"rewrite_spam_headers": rewrite})
         layout.serve.send(signal.SIGHUP)
         wait_for(lambda: layout.serve.log.count("reloaded") > reloads, lambda: layout.serve.log)
 
-    reload("yes")
+    reload(setting)
     layout.dovecot.file_by(OWN_SIEVE)
     try:
         for case in ("clean", "spam", "block-listed", "a strict user", "a lax user"):
             assert ALL[case](layout) == layout.before[case], case
-        assert layout.send(Letter(SPAMMY, with_history(layout))) == "INBOX"
+        alarm = Letter(SPAMMY, with_history(layout))
+        assert layout.send(alarm) == "INBOX"
+        if setting == "rescued":
+            delivered = layout.delivered(alarm)[1]
+            assert "SPAM" not in delivered["Subject"]
+            (row,) = layout.site.replay("--empty", layout.site.write("rescued.eml", delivered.as_bytes()))
+            assert (row["score"], row["spam"]) == (float(status(layout, alarm)["prescore"]), True)
     finally:
         reload("no")
         layout.dovecot.file_by(snippet("dovecot/junk.sieve", {}))
