@@ -1,4 +1,4 @@
-# Files mail by the adjusted score. Run it before users' scripts (sieve_before).
+# Files mail by the adjusted score. Run it after the site's and the users' scripts (sieve_after).
 require ["fileinto", "mailbox"];
 
 # Where the milter gave no verdict, or was down, the scanner's stands.
