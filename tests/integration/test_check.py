@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from awl_milter.site.checks.servers import check_servers
+from awl_milter.check.servers import check_servers
 from tests.support.mtas import Postfix
-from tests.support.process import ROOT, call, need
+from tests.support.process import ROOT, call, free_port, need
 from tests.support.site import Site
 
 STRIP = "header_checks = regexp:{checkout}/conf/postfix/awl-milter.header_checks"
@@ -463,3 +463,10 @@ def test_the_command_takes_the_scanners_folders(stock):
     assert "FAIL  rspamd: writes no score" in run("--rspamd-config", stock.rspamd(""))
     stock.edit(*SPAMC)
     assert "FAIL  spamassassin: report_safe 1" in run("--spamassassin-config", stock.folder)
+
+
+def test_a_scanner_that_does_not_answer_fails_a_running_postfix(site):
+    site.start(), site.start("guard")
+    with Postfix.from_snippet(site.folder / "mta", site.guard_port, port := free_port(), site.port) as postfix:
+        said = site.run("check", "--postfix-config", postfix.etc, status=1).out
+    assert f"FAIL  scanner: no answer on inet:127.0.0.1:{port}" in said

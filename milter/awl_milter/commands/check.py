@@ -2,10 +2,10 @@ from itertools import chain
 
 import click
 
+from awl_milter.check.own import check_own
+from awl_milter.check.servers import check_servers
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.settings.declared import Config
-from awl_milter.site.checks.own import check_own
-from awl_milter.site.checks.servers import check_servers
 from awl_milter.text.terminal import say
 
 
@@ -19,20 +19,24 @@ from awl_milter.text.terminal import say
     type=PATH,
     help="SpamAssassin's folder of site settings, if not its default.",
 )
+@click.option("--dovecot-config", metavar="DIR", type=PATH, help="Dovecot's configuration folder, if not its default.")
 @click.option("--no-postfix", is_flag=True, help="Do not look at Postfix, as when it runs on another host.")
 def check(
     config: Config,
     postfix_config: str | None,
     rspamd_config: str | None,
     spamassassin_config: str | None,
+    dovecot_config: str | None,
     no_postfix: bool,
 ) -> None:
     """Check the settings, the store and the milter.
 
     It says what to mend, and exits with 1 if anything must be. Its test message teaches the milter
-    nothing. Where Postfix is installed, it also follows the mail's path through it and the scanner.
+    nothing. Where Postfix is installed, it also follows the mail's path through it,
+    the scanner and Dovecot.
     """
-    servers = () if no_postfix else check_servers(config, postfix_config, rspamd_config, spamassassin_config)
+    folders = postfix_config, rspamd_config, spamassassin_config, dovecot_config
+    servers = () if no_postfix else check_servers(config, *folders)
     failed = False
     for finding in chain(check_own(config), servers):
         say(f"{finding.level:<5} {finding.text}")

@@ -8,17 +8,17 @@ import click
 from click.core import ParameterSource
 
 from awl.stores.errors import StoreError
+from awl_milter.check.own import check_own
+from awl_milter.check.servers import check_servers
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config
 from awl_milter.settings.ini import load_config
-from awl_milter.site.checks.own import check_own
-from awl_milter.site.checks.servers import check_servers
-from awl_milter.site.setup import applying, undoing
-from awl_milter.site.setup.changes import Plan
-from awl_milter.site.setup.journal import Journal, locked_journal
-from awl_milter.site.setup.places import Places, choose_places
-from awl_milter.site.setup.planning.whole import make_plan
+from awl_milter.setup import apply as applying
+from awl_milter.setup.changes import Plan
+from awl_milter.setup.journal import Journal, Run, locked_journal
+from awl_milter.setup.places import Places, choose_places
+from awl_milter.setup.plan import make_plan
 from awl_milter.site.steps import Scanner
 from awl_milter.text.strings import printable
 from awl_milter.text.terminal import emit
@@ -34,7 +34,7 @@ def _folder_option(server: str, what: str) -> Callable[[F], F]:
 @click.command()
 @config_option
 @click.option("--apply", is_flag=True, help="Make the changes, reload the running servers, and check.")
-@click.option("--undo", is_flag=True, help="Restore the files that --apply changed.")
+@click.option("--undo", is_flag=True, help="Take out what --apply put in, and leave your later edits.")
 @_folder_option("postfix", "Postfix's configuration folder")
 @_folder_option("dovecot", "Dovecot's configuration folder")
 @_folder_option("rspamd", "rspamd's configuration folder")
@@ -44,7 +44,8 @@ def _folder_option(server: str, what: str) -> Callable[[F], F]:
     "--scanner",
     metavar="NAME",
     type=click.Choice(_SCANNERS),
-    help=f"What the scanner is, if its socket or command does not say: {', '.join(_SCANNERS)}.",
+    help=f"What the scanner is, if its socket or command does not say: {', '.join(_SCANNERS)}. "
+    "Where Postfix has no scanner, rspamd puts that one in.",
 )
 def setup(config: Config, apply: bool, undo: bool, scanner: str | None, **folders: str | None) -> None:
     """Put the milter into this site's mail path.
@@ -74,7 +75,7 @@ def _preview(config: Config, places: Places, named: Scanner | None) -> bool:
         journal = Journal(places.postfix) if places.postfix else None
     if journal and journal.interrupted:
         _tell("An earlier setup was interrupted. --apply takes its changes back, and starts afresh.")
-    plan = make_plan(config, places, named, journal.paths if journal else set())
+    plan = make_plan(config, places, named, journal.changes if journal else [])
     _show(plan)
     if plan.changes:
         _tell("Nothing was changed. Add --apply to make these changes.")
@@ -85,20 +86,19 @@ def _apply(config: Config, places: Places, folder: str, named: Scanner | None) -
     with locked_journal(folder) as journal:
         if journal.interrupted:
             _tell("An earlier setup was interrupted. Its changes are taken back first.")
-            if not _show_undone(undoing.undo(journal, journal.runs[-1:])):
-                return False
+            _take_back(journal, journal.runs[-1:])
             config = load_config(config.path)
-        plan = make_plan(config, places, named, journal.paths)
+        plan = make_plan(config, places, named, journal.changes)
         _show(plan)
         if not plan.understood:
             return False
         if plan.changes:
-            _lines(applying.apply(list(plan.changes.values()), journal))
+            _lines(applying.apply(plan, journal))
             _tell("The changes are made; setup --undo takes them back.")
     _lines(["", "check says:"])
     try:
         config = load_config(config.path)
-        folders = (places.rspamd, places.spamassassin) if places.only_named else (None, None)
+        folders = (places.rspamd, places.spamassassin, places.dovecot) if places.only_named else (None, None, None)
         for finding in chain(check_own(config), check_servers(config, folder, *folders)):
             _lines([f"{finding.level:<5} {finding.text}"])
     except (CommandError, StoreError, OSError) as error:
@@ -110,7 +110,7 @@ def _undo(places: Places) -> bool:
     if places.postfix:
         with locked_journal(places.postfix) as journal:
             if journal.runs:
-                return _show_undone(undoing.undo(journal, journal.runs))
+                return _take_back(journal, journal.runs)
     _tell("There is nothing to undo.")
     return True
 
@@ -129,16 +129,12 @@ def _show(plan: Plan) -> None:
         _tell("There is nothing to change." if plan.understood else "Nothing was changed.")
 
 
-def _show_undone(undone: undoing.Undone) -> bool:
-    _lines(f"{'removed' if change.before is None else 'restored'} {change.path}" for change in undone.restored)
-    _lines(f"left {change.path}: it was edited since, and has no line of ours" for change in undone.cleaned)
-    _lines(f"kept {change.path}: an edited file needs it" for change in undone.needed)
-    for change in undone.edited:
-        _lines([f"kept {change.path}: it was edited since. This would take our part back:", *change.diff(True)])
-    _lines(undone.outcomes)
-    if undone.edited:
-        _tell("Take our lines out of the edited files, and run setup --undo again.")
-    return not (undone.edited or undone.refused)
+def _take_back(journal: Journal, runs: list[Run]) -> bool:
+    if any(change.server == "dovecot" for run in runs for change in run.changes):
+        _tell("Reloading Dovecot ends every IMAP session. Mail programs connect again by themselves.")
+    said, agreed = applying.undo(journal, runs)
+    _lines(said)
+    return agreed
 
 
 def _tell(text: str, prefix: str = "") -> None:

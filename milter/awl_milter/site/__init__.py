@@ -1,5 +1,1 @@
-"""The admin's other servers: what `check` reads and `setup` writes.
-
-The modules here read and do not judge; `checks/` judges what they read, and `setup/` changes it.
-None imports a command or prints.
-"""
+"""Reads the admin's other servers. It judges nothing, changes no file, and imports only `settings`."""

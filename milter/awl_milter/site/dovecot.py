@@ -1,10 +1,21 @@
 """Dovecot's settings, as `doveconf` reads them. Whatever cannot be read raises OSError."""
 
 import os
+import pwd
 import re
+from contextlib import suppress
+from glob import glob
 from typing import NamedTuple
 
+from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import find, run
+
+HAND_OVER_TABLE = "awl-milter.mailboxes"
+"""With this, Postfix hands system users' mail to LMTP. Version 1.1's setup installed it unasked."""
+_DELIVERY_SETTINGS = (
+    *("mailbox_command", "mailbox_command_maps", "mailbox_transport", "mailbox_transport_maps"),
+    *("local_transport", "virtual_transport", "relay_transport", "transport_maps"),
+)
 
 
 class Mailbox(NamedTuple):
@@ -23,12 +34,12 @@ class Dovecot:
         if doveconf is None or dovecot is None:
             raise OSError("doveconf is not installed here")
         self.folder, self.file = folder, os.path.join(folder, "dovecot.conf")
-        self._doveconf = [doveconf, "-c", self.file]
-        self.version = ".".join(run([dovecot, "--version"]).split(".")[:2])
+        self._release = [int(number) for number in re.findall(r"\d+", run([dovecot, "--version"]))[:3]]
+        self.version = ".".join(map(str, self._release[:2]))
         self.settings: dict[tuple[str, ...], str] = {}
         self.sections: list[tuple[str, ...]] = []
         within: tuple[str, ...] = ()
-        for line in map(str.strip, run([*self._doveconf, "-n"]).splitlines()):
+        for line in map(str.strip, run([doveconf, "-c", self.file, "-n"]).splitlines()):
             if setting := re.fullmatch(r"([^\s#=]+) =\s*(.*)", line):
                 self.settings[(*within, setting[1])] = _unquoted(setting[2])
             elif line == "}":
@@ -37,10 +48,6 @@ class Dovecot:
                 kind, _, name = line[:-1].strip().partition(" ")
                 within = (*within, f"{kind} {_unquoted(name)}".strip())
                 self.sections.append(within)
-
-    def value(self, name: str) -> str:
-        """Of a global setting, even if it is the default."""
-        return run([*self._doveconf, "-h", name]).strip()
 
     def sieve(self, name: str) -> str:
         return self.settings.get(("plugin", name) if self.version == "2.3" else (name,), "")
@@ -51,33 +58,20 @@ class Dovecot:
         return self.settings.get(path, "").replace(",", " ").split() + listed
 
     def speaks(self, protocol: str) -> bool:
-        return protocol in (self.words("protocols") or self.value("protocols").split())
+        return protocol in (self.words("protocols") or (["imap", "pop3", "lmtp"] if self.version == "2.3" else []))
 
     def loads(self, plugin: str, protocol: str) -> bool:
         return plugin in self.words(f"protocol {protocol}", "mail_plugins") + self.words("mail_plugins")
 
     @property
-    def has_only_system_users(self) -> bool:
-        userdbs = [section for section in self.sections if section[0].split()[0] == "userdb"]
-        drivers = [self.settings.get((*userdb, "driver"), userdb[0].partition(" ")[2]) for userdb in userdbs]
-        changed = any(key[0].startswith("userdb") and "fields" in key[1] for key in self.settings if key[1:])
-        owned = ("mail_uid",) in self.settings or ("first_valid_uid",) in self.settings
-        return drivers == ["passwd"] and not changed and not owned
-
-    @property
-    def inbox(self) -> str:
-        """As DRIVER:PATH, with ~ for the home and %u for the user. Empty if a namespace has its own."""
-        if any(key[1:] in (("location",), ("mail_path",)) and value for key, value in self.settings.items()):
-            return ""
-        if self.version == "2.3":
-            driver, path, *options = [*self.settings.get(("mail_location",), "").split(":"), ""]
-            path = next((option[6:] for option in options if option.startswith("INBOX=")), path)
-        else:
-            driver = self.settings.get(("mail_driver",), "")
-            path = self.settings.get(("mail_inbox_path",), "")
-            path = self.settings.get(("mail_path",), "") if path in ("", ".") else path
-        path = re.sub(r"%n|%\{user( \| username)?\}", "%u", re.sub(r"%h|%\{home\}", "~", path))
-        return f"{driver}:{path.rstrip('/')}"
+    def crashes_on_moves(self) -> bool:
+        """Before Pigeonhole 2.4.3, imap_sieve crashes where mbox mail gets flags for its attachments."""
+        formats = [
+            value for key, value in self.settings.items() if key[-1] in ("mail_location", "location", "mail_driver")
+        ]
+        has_mbox = not any(formats) or any(value.startswith("mbox") for value in formats)
+        flags = any(word.startswith("add-flags") for word in self.words("mail_attachment_detection_options"))
+        return has_mbox and flags and self._release < [2, 4, 3]
 
     @property
     def junk(self) -> Mailbox:
@@ -104,6 +98,7 @@ class Dovecot:
                 for key, value in self.settings.items()
                 if key[-1] in ("path", "sieve_script_path")
                 and key[0].startswith("sieve_script ")
+                and self.settings.get((key[0], "type"), "personal") in ("before", "after", "default")
                 and "delivery" in (self.words(*key[:-1], "cause") or ["delivery"])
             ]
         found = []
@@ -113,6 +108,33 @@ class Dovecot:
             elif os.path.isfile(place):
                 found.append(place)
         return found
+
+    @property
+    def users_scripts(self) -> list[str]:
+        """Users' active scripts, in the homes that the password file or the settings name."""
+        text = "\n".join(f"{key[-1]}={value}" for key, value in self.settings.items())
+        homes = {user.pw_dir for user in pwd.getpwall()} | set(re.findall(r"home=(/\S*(?: \| \S+)*)", text))
+        active = re.findall(r"active(?:_path)?=([^;\n]+)", text) or ["~/.dovecot.sieve"]
+        patterns = {re.sub(r"^(%h|%\{home\})", "~", path).replace("~", home) for home in homes for path in active}
+        paths = (path for pattern in patterns for path in glob(re.sub(r"%(\{.*?\}|[\d.]*[A-Z]*[a-z])", "*", pattern)))
+        return sorted(set(filter(os.path.isfile, paths)))
+
+
+def ways_to_dovecot(postfix: Postfix) -> dict[str, str]:
+    """The settings by which Postfix hands mail to Dovecot, each with "lmtp" or "lda"."""
+    found = {}
+    for name in _DELIVERY_SETTINGS:
+        targets = [postfix.setting(name)]
+        for table in postfix.items(name) if name.endswith("_maps") else ():
+            with suppress(OSError):  # a database cannot be listed
+                targets += [target for _, target in postfix.entries(table)]
+        for target in targets:
+            service = postfix.services.get(target.partition(":")[0] + "/unix")
+            if (service and service.program == "lmtp") or HAND_OVER_TABLE in target:
+                found[name] = "lmtp"
+            elif re.search("dovecot-lda|dovecot/deliver", service.arguments if service else target):
+                found[name] = "lda"
+    return found
 
 
 def _unquoted(text: str) -> str:

@@ -1,5 +1,6 @@
 """Runs the other servers' own tools."""
 
+import os
 import shutil
 import subprocess
 
@@ -8,6 +9,11 @@ _PATIENCE = 30
 
 def find(program: str) -> str | None:
     return shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
+
+
+def same(one: str | None, other: str | None) -> bool:
+    """Whether two paths lead to one place."""
+    return bool(one and other and os.path.realpath(one) == os.path.realpath(other))
 
 
 def attempt(command: list[str], given: str = "", patience: float = _PATIENCE) -> subprocess.CompletedProcess[str]:

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Service, split_list, unbraced
+from awl_milter.site.scanners import spamassassin_folder
 
 _ANY_HOST = ("", "0.0.0.0", "::", "*")
 _SCRIPT_SIZE = 65536
@@ -102,7 +103,8 @@ def relay_step(service: str, setting: str, text: str, next_hop: str) -> Step:
     if scanner is None and port in _AMAVIS_PORTS and not _NO_SCANNER.search(text):
         scanner = Scanner.AMAVIS
     remote = bool(host) and not (is_loopback(host) or host.startswith("unix:"))
-    return Step(_role(scanner, text), service, setting, text, scanner, remote)
+    endpoint = Endpoint(host=host, port=port) if port else None
+    return Step(_role(scanner, text), service, setting, text, scanner, remote, endpoint)
 
 
 def pipe_step(service: str, text: str, transport: Service) -> Step:
@@ -110,9 +112,23 @@ def pipe_step(service: str, text: str, transport: Service) -> Step:
     command = transport.arguments.partition("argv=")[2]
     command = "\n".join([command, _script(command.split()[:1])])
     scanner = _recognise(_COMMANDS, command)
-    host = re.search(r"\bspamc\b.*?\s(?:-d\s*|--dest[=\s])([^\s,]+)", command)
-    remote = host is not None and not is_loopback(host[1])
-    return Step(_role(scanner, text), service, "content_filter", text, scanner, remote)
+    spamc = re.search(r"\bspamc\b(.*?)(?:\s-e\s|[|<>]|$)", command, re.MULTILINE)
+    spamd = spamd_address(spamc[1]) if spamc and scanner is Scanner.SPAMC else None
+    remote = spamd is not None and not (spamd.path or is_loopback(spamd.host))
+    return Step(_role(scanner, text), service, "content_filter", text, scanner, remote, spamd)
+
+
+def spamd_address(arguments: str) -> Endpoint | None:
+    """Where spamc goes with these arguments. None if it reads that from a file."""
+    host, port, path = (
+        re.search(rf"\s(?:-{short}\s*|--{long}[=\s])([^\s,]+)", arguments)
+        for short, long in (("d", "dest"), ("p", "port"), ("U", "socket"))
+    )
+    if path:
+        return Endpoint(path=path[1])
+    if not host and (" -F" in arguments or os.path.exists(os.path.join(spamassassin_folder(), "spamc.conf"))):
+        return None
+    return Endpoint(host=host[1] if host else "localhost", port=int(port[1]) if port and port[1].isdecimal() else 783)
 
 
 def _script(program: Sequence[str]) -> str:

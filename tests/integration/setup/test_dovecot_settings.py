@@ -12,6 +12,7 @@ from tests.support.layouts import Letter
 from tests.support.process import wait_for
 from tests.support.setup import Trial, flowed
 from tests.support.stock import StockDovecot, StockDovecot24, append, edit
+from tests.support.stock_scanners import StockAmavis
 
 OWN = {
     "2.3": """
@@ -60,10 +61,10 @@ def trial(request, folder):
             debian = trial.enter_context(Debian(folder / "debian", "trixie-mail", [folder]))
             debian.call("usermod", "--non-unique", "--uid", pwd.getpwnam("postfix").pw_uid, "postfix")
             trial.dovecot = StockDovecot24(folder / "dovecot", debian)
-            for name in ("dovecot", "doveconf", "doveadm", "sievec"):  # setup finds that Debian's
+            for name in ("dovecot", "doveconf", "doveadm", "sievec", "sieve-test"):  # setup finds that Debian's
                 script = f'#!/bin/sh\nexec {shlex.join(map(str, debian.prefix))} {name} "$@"\n'
                 trial.write(f"bin/{name}", script.encode()).chmod(0o755)
-            trial.env = {"PATH": f"{trial.folder}/bin:{os.environ['PATH']}"}
+            trial.env = {"PATH": f"{trial.folder}/bin:{os.environ['PATH']}", "TMPDIR": str(folder)}
         trial.postfix.deliver_to(trial.dovecot)
         trial.dovecot.file_by("keep;\n")
         trial.folders["dovecot"] = trial.dovecot.etc
@@ -117,19 +118,43 @@ def test_spam_is_filed_and_a_move_is_learned(trial, junk):
 @pytest.mark.parametrize(
     ("postfix", "dovecot", "why"),
     [
-        ("mailbox_command = procmail", "", "you have set mailbox_command"),
-        ("home_mailbox = Maildir/", "", "Dovecot's inbox is not the one that Postfix writes"),
-        ("recipient_delimiter = -", "", "differ in recipient_delimiter"),
-        ("", "userdb {\n  driver = static\n}", "not simply those of the system"),
-        ("", "protocols = imap", "Dovecot has no LMTP"),
+        ("virtual_transport = virtual", "", "Postfix delivers mail without Dovecot"),
         ("", "protocols = imap pop3 lmtp", "POP3 users would never see Junk"),
+        ("", "protocol lmtp {\n  mail_plugins =\n}", "turning it on would also start"),
     ],
 )
-def test_delivery_is_left_alone_where_mail_could_go_astray(trial, postfix, dovecot, why):
-    trial.postfix.command("postconf", "-X", "virtual_transport")
+def test_nothing_is_filed_where_mail_could_go_astray(trial, postfix, dovecot, why):
     trial.postfix.merge_main(postfix or "biff = no")
-    local = trial.dovecot.etc / "local.conf"
-    local.write_text(local.read_text().partition("mail_location")[0] + "userdb {\n  driver = passwd\n}\n")
-    append(local, dovecot)
+    append(trial.dovecot.etc / "local.conf", dovecot)
     said = trial.setup().out
-    assert why in flowed(said) and "mailbox_transport_maps" not in said and "+++ " + str(trial.main) not in said
+    assert why in flowed(said) and "junk.sieve" not in said and "+++ " + str(trial.main) not in said
+
+
+def test_learning_is_left_out_where_it_would_crash_dovecot(trial):
+    mbox = "mail_location = mbox:~/mail" if trial.dovecot.version == "2.3" else "mail_driver = mbox"
+    append(trial.dovecot.etc / "local.conf", f"{mbox}\nmail_attachment_detection_options = add-flags")
+    said = flowed(trial.setup(env=trial.env).out)
+    assert "imap_sieve crashes on every move" in said and "report.sieve" not in said and "junk.sieve" in said
+
+
+@pytest.mark.parametrize(
+    "test", ['exists "X-Spam-Flag"', 'header :contains "X-Spam-Status" "Yes"', 'header :is "X-Spam-Flag" "YES"']
+)
+def test_the_sites_rules_are_tried_on_what_amavis_will_write(trial, folder, test):
+    trial.folders["amavis"] = StockAmavis(folder / "amavis").etc
+    trial.postfix.merge_main("content_filter = smtp:[127.0.0.1]:10024\nsmtpd_milters =")
+    append(trial.master, "127.0.0.1:10025 inet n - y - - smtpd -o content_filter=")
+    trial.dovecot.file_by(f"# Ours.\nif {test} {{ discard; }}\n")
+    if ":is" in test:
+        assert "ends every IMAP session" in flowed(trial.setup(env=trial.env).out)
+    else:
+        before = trial.state()
+        assert f"before.sieve line 2 (if {test})" in trial.setup("--apply", status=1, env=trial.env).err
+        assert trial.state() == before
+
+
+@pytest.mark.parametrize("trial", ["2.3"], indirect=True)
+def test_check_fails_on_reports_that_wait_unread(trial):
+    trial.setup("--apply", env=trial.env)
+    trial.write("reports/1000000000.1.spam.bo.eml", b"From: ann@example.com\n\n")
+    assert "FAIL  reports: 1 wait unread" in trial.run("check", *trial.options, status=1, env=trial.env).out

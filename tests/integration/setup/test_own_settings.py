@@ -29,7 +29,12 @@ def test_an_empty_list_is_new_and_the_samples_comments_stay(trial):
     trial.setup("--apply")
     assert chosen(trial) == ("trusted", "reputation", True, ["192.0.2.25/32", "2001:db8::/48"])
     lines = zip(sample.splitlines(), trial.ini.read_text().splitlines(), strict=True)
-    assert [old.split()[0] for old, new in lines if old != new] == ["model", "origin", "trusted_networks", "count_once"]
+    assert {old.split()[0] for old, new in lines if old != new} == {
+        *("model", "origin", "trusted_networks", "count_once"),
+        *("recipient_delimiter", "rewrite_spam_headers", "mark_own_mail"),
+    }
+    action = trial.config.actions
+    assert (action.rewrite_spam_headers, action.mark_own_mail) == ("rescued", False)
 
     edit(trial.ini, {"model = reputation": "model = awl"})
     assert "There is nothing to change." in trial.setup().out

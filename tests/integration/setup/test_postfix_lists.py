@@ -84,13 +84,16 @@ def test_a_socket_in_the_chroot_is_named_from_there(trial):
     assert trial.milters("smtpd_milters") == ["guard", "unix:/spamass/spamass.sock", "unix:awl-milter/serve"]
 
 
-def test_an_rspamd_that_postfix_does_not_ask_is_put_in(trial, folder):
+def test_an_rspamd_that_postfix_does_not_ask_is_put_in_only_if_named(trial, folder):
     rspamd = StockRspamd(folder / "rspamd")
     trial.folders["rspamd"] = rspamd.etc
     (rspamd.local / "milter_headers.conf").write_text('use = ["authentication-results"]; # Ours.\n')
     (rspamd.local / "actions.conf").write_text("add_header = 7.5;\n")
-    append(trial.main, f"smtpd_milters = {DKIM}")
-    said = applied(trial)
+    append(trial.main, f"smtpd_milters = {DKIM}\nmilter_protocol = 2")
+    before = trial.state()
+    assert "--scanner rspamd" in flowed(trial.setup("--apply", status=1).out) and trial.state() == before
+    said = applied(trial, "--scanner", "rspamd")
+    assert f"{rspamd.port}, default_action=accept, protocol=6" in trial.postfix.command("postconf", "smtpd_milters")
     assert trial.milters("smtpd_milters") == ["guard", DKIM, f"inet:127.0.0.1:{rspamd.port}", "serve"]
     assert trial.postfix.command("postconf", "smtpd_milters").count("default_action=accept") == 3
     assert "ok    rspamd: writes its score" in said and "rspamd: not running" in said

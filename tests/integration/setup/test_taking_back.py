@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.support.process import BIN, Process, need, wait_for
+from tests.support.process import BIN, ROOT, Process, need, wait_for
 from tests.support.setup import JOURNAL, Trial
 from tests.support.stock import StockDovecot, append
 from tests.support.stock_scanners import StockAmavis
@@ -64,21 +64,39 @@ def test_all_is_put_back_if_amavis_refuses(trial, folder):
     assert trial.state() == before
 
 
-def test_an_edited_file_is_named_and_keeps_what_it_needs(trial):
+def test_undo_takes_out_only_its_own_values(trial):
+    before = trial.state()
+    trial.setup("--apply")
+    milters = trial.postfix.command("postconf", "-h", "smtpd_milters").strip()
+    trial.postfix.merge_main(f"message_size_limit = 5000\nsmtpd_milters = {milters}, inet:localhost:8891")
+    append(trial.ini, "[dkim]\ntimeout = 3")
+    trial.setup("--undo")
+    assert trial.milters("smtpd_milters") == ["inet:localhost:11332", "inet:localhost:8891"]
+    assert trial.postfix.command("postconf", "-h", "message_size_limit") == "5000\n"
+    assert "timeout = 3" in trial.ini.read_text() and trial.config.policy.model == "awl"
+    edited = dict.fromkeys((trial.main, trial.ini))
+    assert trial.state() | edited == before | edited
+
+
+def test_an_edit_in_a_file_of_our_own_stops_undo_before_it_starts(trial):
     before, conf = trial.state(), trial.dovecot.etc / "conf.d/96-awl-milter-junk.conf"
     trial.setup("--apply")
-    for path in (trial.main, conf):
-        append(path, "# Mine.")
-    said = trial.setup("--undo", status=1).out
-    assert f"kept {trial.main}: it was edited" in said and f"kept {conf}: it was edited" in said
-    assert "# Mine." in trial.main.read_text() and trial.state()[trial.ini] == before[trial.ini]
-    assert sorted(os.listdir(trial.dovecot.etc / "awl-milter")) == ["junk.sieve", "junk.svbin"]
-
+    append(conf, "mail_debug = yes")
+    applied = trial.state()
+    assert f"{conf} was edited" in trial.setup("--undo", status=1).err
+    assert trial.state() == applied
     conf.unlink()
-    trial.postfix.merge_main(LINE)
     trial.setup("--undo")
-    assert "# Mine." in trial.main.read_text()
-    assert {**trial.state(), trial.main: None} == {**before, trial.main: None}
+    assert trial.state() == before
+
+
+def test_undo_and_apply_keep_the_model_and_the_history(trial):
+    trial.setup("--apply")
+    chosen = trial.config.policy
+    trial.replay("--learn", ROOT / "examples/1-hello.eml")
+    trial.setup("--undo")
+    trial.setup("--apply")
+    assert trial.config.policy == chosen and trial.replay(ROOT / "examples/2-minutes.eml")[0]["count"] == 1
 
 
 def test_two_applies_are_undone_together(trial):

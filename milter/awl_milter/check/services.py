@@ -7,12 +7,12 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
+from awl_milter.check.findings import Finding, fail, note
 from awl_milter.headers.status import STATUS
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.site.findings import Finding, fail, note
-from awl_milter.site.layout import Layout, Source, Stage
 from awl_milter.site.postfix import Postfix
+from awl_milter.site.routes import Layout, Source, Stage
 from awl_milter.site.steps import Role, Step
 
 
@@ -116,11 +116,3 @@ def _can_connect(user_name: str, path: str, queue: str) -> bool:
             return False
         needed, path = 0o1, os.path.dirname(path)
     return True
-
-
-def check_homes(postfix: Postfix) -> Iterator[Finding]:
-    """Setup's table also hands Dovecot the accounts that are made later."""
-    if "awl-milter.mailboxes" in postfix.setting("mailbox_transport_maps"):
-        names = [user.pw_name for user in pwd.getpwall() if not os.path.isdir(user.pw_dir)]
-        for name in postfix.look_up(names, postfix.items("mailbox_transport_maps")):
-            yield fail(f"{name} has no home, so Dovecot defers their mail; make it, or run awl-milter setup --apply")

@@ -1,15 +1,19 @@
 """Whether the scanner on a route gives the milter what it needs."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
+from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.daemon.client import MilterClient
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.site.findings import Finding, fail, note, ok
-from awl_milter.site.layout import Route
-from awl_milter.site.rspamd import Rspamd, read_rspamd
-from awl_milter.site.spamassassin import read_report_safe
-from awl_milter.site.steps import Role, Scanner, Step
+from awl_milter.site.postfix import Postfix
+from awl_milter.site.processes import arguments, listener, postfix_runs
+from awl_milter.site.routes import Route
+from awl_milter.site.scanners import Rspamd, read_report_safe, read_rspamd
+from awl_milter.site.steps import Role, Scanner, Step, spamd_address
 
 _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, in local.d/milter_headers.conf'
 
@@ -17,8 +21,8 @@ _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, i
 class Scanners:
     """This machine's default settings are read only for a local scanner of its default Postfix."""
 
-    def __init__(self, config: Config, default_postfix: bool, rspamd: str | None, spamassassin: str | None) -> None:
-        self._config, self._default_postfix = config, default_postfix
+    def __init__(self, config: Config, postfix: Postfix, rspamd: str | None, spamassassin: str | None) -> None:
+        self._config, self._postfix, self._default_postfix = config, postfix, postfix.is_default
         self._rspamd_folder, self._spamassassin_folder = rspamd, spamassassin
 
     @cached_property
@@ -36,8 +40,13 @@ class Scanners:
         step = route.scanner
         if step is None or not route.having(Role.SERVE):
             return
+        if step.role is Role.SCANNER:
+            yield from self._check_answer(step)
         if step.scanner is Scanner.RSPAMD:
             yield self._check_rspamd(step)
+            own = re.search(r"protocol\s*=\s*(\w+)", step.text)
+            if (own[1] if own else self._postfix.setting("milter_protocol", step.service)) != "6":
+                yield fail("rspamd: it answers only milter protocol 6; list it as { ADDRESS, protocol=6 }")
         elif step.scanner is Scanner.SPAMC:
             yield self._check_report_safe(step)
         elif step.scanner is Scanner.AMAVIS:  # it writes its own headers, whatever report_safe says
@@ -47,7 +56,25 @@ class Scanners:
         elif step.role is Role.UNKNOWN and step.is_filter:
             yield note(f"scanner: {step.text} is taken to write the score; SpamAssassin there needs report_safe 0")
 
-    def _doubt(self, step: Step, folder: str | None, option: str) -> str:
+    def _check_answer(self, step: Step) -> Iterator[Finding]:
+        """A copy of Postfix's settings may be of another machine, so its scanner is not looked for here."""
+        is_live = self._default_postfix or postfix_runs(self._postfix.setting("config_directory"))
+        if step.endpoint is None or not is_live:
+            return
+        endpoint = replace(step.endpoint, path=step.path) if step.path else step.endpoint
+        try:
+            if not step.is_filter:
+                MilterClient(endpoint).close()
+            if step.scanner is Scanner.SPAMASS_MILTER and (pid := listener(endpoint)):  # it answers without spamd too
+                endpoint = spamd_address(" ".join(arguments(pid)).partition(" --")[2]) or endpoint
+            endpoint.connect(10).close()
+            yield ok(f"scanner: answers on {endpoint.for_postfix}")
+        except PermissionError:
+            yield note(f"scanner: this user may not ask {endpoint.for_postfix} whether it answers")
+        except OSError as error:
+            yield fail(f"scanner: no answer on {endpoint.for_postfix} ({error.strerror or error}); start it")
+
+    def _why_unread(self, step: Step, folder: str | None, option: str) -> str:
         """Why the default settings may not be the ones in use."""
         if folder or (self._default_postfix and not step.remote):
             return ""
@@ -55,8 +82,8 @@ class Scanners:
         return f"its settings were not read, since {reason} and there is no {option}"
 
     def _check_rspamd(self, step: Step) -> Finding:
-        if doubt := self._doubt(step, self._rspamd_folder, "--rspamd-config"):
-            return note(f"rspamd: {doubt}; milter_headers must write a score")
+        if why := self._why_unread(step, self._rspamd_folder, "--rspamd-config"):
+            return note(f"rspamd: {why}; milter_headers must write a score")
         if isinstance(rspamd := self._rspamd, OSError):
             return note(f"rspamd: cannot read its settings ({rspamd}); milter_headers must write a score")
         if read := [name for name in rspamd.score_headers if name.lower() in self._config.policy.score.names]:
@@ -73,8 +100,8 @@ class Scanners:
 
     def _check_report_safe(self, step: Step) -> Finding:
         needs = "behind a filter the milter needs report_safe 0"
-        if doubt := self._doubt(step, self._spamassassin_folder, "--spamassassin-config"):
-            return note(f"spamassassin: {doubt}; {needs}")
+        if why := self._why_unread(step, self._spamassassin_folder, "--spamassassin-config"):
+            return note(f"spamassassin: {why}; {needs}")
         try:
             value, file, conditional = read_report_safe(self._spamassassin_folder)
         except OSError as error:

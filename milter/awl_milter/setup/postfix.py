@@ -1,32 +1,99 @@
-"""Writes the wished milters into main.cf and master.cf, and has `check` judge a copy of the result."""
+"""Lists guard where mail enters and serve after the scanner, and has `check` judge a copy of the result."""
 
 import os
 import re
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+from awl_milter.check.findings import Finding
+from awl_milter.check.routes import check_route
+from awl_milter.check.services import check_services
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.site.checks.routes import check_route
-from awl_milter.site.checks.services import check_services
-from awl_milter.site.findings import Finding
-from awl_milter.site.layout import Layout, Stage
+from awl_milter.setup import files
+from awl_milter.setup.changes import Plan, UnknownLayoutError, snippet
+from awl_milter.setup.postfix_text import get_setting, options, set_option, set_setting
 from awl_milter.site.postfix import split_list
-from awl_milter.site.setup import files
-from awl_milter.site.setup.changes import Plan, UnknownLayoutError
-from awl_milter.site.setup.planning.postfix_text import get_option, get_setting, set_option, set_setting
-from awl_milter.site.setup.planning.wiring import Wish
-from awl_milter.site.setup.snippets import snippet
-from awl_milter.site.steps import Role
+from awl_milter.site.routes import Layout, Route, Source, Stage
+from awl_milter.site.steps import Role, Scanner, Step
 
 _GUARD = "guard comes first where mail enters: it deletes the score headers that senders write themselves."
 _SERVE = "serve comes after the scanner, whose score it adjusts. Mail passes while guard or serve is down."
 _RSPAMD = (
-    "rspamd is installed, but Postfix does not ask it. From now on it scores mail and, by its stock settings, "
-    "refuses what scores 15 or more. Mail passes while it is down."
+    "As --scanner asks, rspamd now scores mail. By its stock settings it refuses what scores 15 or more. "
+    "Mail passes while it is down."
 )
 _KEPT = "Mail that does not pass the scanner here keeps the milters that it had: guard would delete its verdict."
 _SHARED = re.compile(r"\$[({]?smtpd_milters\b[)}]?")
+
+
+@dataclass
+class Wish:
+    """What a service should have beside its own milters. With none of them, it must not inherit ours."""
+
+    stage: Stage
+    is_entry: bool
+    guard: bool = False
+    rspamd: bool = False
+    serve: bool = False
+
+
+def scanners_on(route: Route, named: Scanner | None) -> list[Step]:
+    """`named` is what the admin says a milter or filter is that is not known by its name."""
+    if known := route.having(Role.SCANNER):
+        return [replace(step, scanner=named) if named and step.scanner is Scanner.OTHER else step for step in known]
+    return [replace(route.scanner, role=Role.SCANNER, scanner=named)] if named and route.scanner else []
+
+
+def lacks_a_scanner(layout: Layout) -> bool:
+    """Nothing that might scan, and no sign of a gateway that does."""
+    return not any(
+        route.having(Role.SCANNER, Role.UNKNOWN, Role.SERVE) or route.stages[0].clients for route in layout.routes
+    )
+
+
+def wishes_for(layout: Layout, named: Scanner | None, add_rspamd: bool) -> dict[str, Wish]:
+    """By service. Raises UnknownLayoutError."""
+    wishes: dict[str, Wish] = {}
+    for route in layout.routes:
+        if route.source is Source.OUTSIDE:
+            scanners = scanners_on(route, named)
+            gets_rspamd = add_rspamd and not layout.postfix.overrides("smtpd_milters", route.stages[0].service)
+            if scanners or gets_rspamd:
+                _must_be_plain(route, scanners)
+                entry = _wish(wishes, route, 0)
+                entry.guard, entry.rspamd = True, gets_rspamd
+                _wish(wishes, route, _after(route, scanners[-1]) if scanners else 0).serve = True
+    if not wishes:
+        unknown = [step.text for route in layout.routes for step in route.having(Role.UNKNOWN)]
+        if unknown:
+            raise UnknownLayoutError(f"it cannot tell whether {unknown[0]} is the scanner; if it is, add --scanner")
+        raise UnknownLayoutError("no scanner sees the mail that comes from outside; --scanner rspamd puts that one in")
+    for route in layout.routes:
+        for at in range(0 if route.source is Source.OUTSIDE else 1, len(route.stages)):
+            _wish(wishes, route, at)
+    return wishes
+
+
+def _wish(wishes: dict[str, Wish], route: Route, at: int) -> Wish:
+    return wishes.setdefault(route.stages[at].service, Wish(route.stages[at], at == 0))
+
+
+def _after(route: Route, scanner: Step) -> int:
+    return [stage.service for stage in route.stages].index(scanner.service) + scanner.is_filter
+
+
+def _must_be_plain(route: Route, scanners: list[Step]) -> None:
+    for stage in route.stages:
+        if stage.is_proxied:
+            raise UnknownLayoutError(f"{stage.service} has smtpd_proxy_filter, which hides the headers from milters")
+        if stage.setting == "smtpd_milter_maps":
+            raise UnknownLayoutError(f"on {stage.service}, smtpd_milter_maps chooses the milters")
+    if last := route.stages[-1].filter:
+        raise UnknownLayoutError(f"it cannot tell where mail comes back from {last.text}")
+    if scanners and scanners[-1].scanner is Scanner.OTHER:
+        raise UnknownLayoutError(f"it does not know the scanner {scanners[-1].text}; if it can, --scanner names it")
 
 
 def our_milters(config: Config, queue: str = "") -> tuple[str, str]:
@@ -48,7 +115,7 @@ class MilterLists:
         self._main, self._master = (os.path.join(folder, name) for name in ("main.cf", "master.cf"))
         self._guard, self._serve = our_milters(config, layout.postfix.setting("queue_directory"))
         address = rspamd.for_postfix.replace("inet:localhost:", "inet:127.0.0.1:") if rspamd else ""
-        self._rspamd = f"{{ {address}, default_action=accept }}"
+        self._rspamd = f"{{ {address}, default_action=accept, protocol=6 }}"  # it drops an older one
         self._old_main, self._old_master = (files.read(path) or "" for path in (self._main, self._master))
 
     def write(self, wishes: dict[str, Wish]) -> None:
@@ -65,8 +132,6 @@ class MilterLists:
             self._set("non_smtpd_milters", split_list(_SHARED.sub(lambda _: ", ".join(old), local)), [_KEPT])
         for wish in wishes.values():
             self._write_service(wish, shared)
-        self._plan.tie(self._main, self._master)
-        self._plan.tie(self._master, self._main)
 
     def _write_service(self, wish: Wish, shared: list[str]) -> None:
         stage, wanted, reasons = wish.stage, self._wished(wish), self._reasons(wish)
@@ -78,11 +143,9 @@ class MilterLists:
         elif wanted != (self._written(stage) if self._overridden(stage) else shared):
             self._override(self._caller(stage), stage.setting, [self._short(item) for item in wanted], reasons)
         if stage.no_milters:
-            options = self._postfix.items("receive_override_options", stage.service)
+            others = set(self._postfix.items("receive_override_options", stage.service)) - {"no_milters"}
             reason = "no_milters goes, or ours would not run. The milters that it kept off are not in the new list."
-            self._override(
-                stage.service, "receive_override_options", [o for o in options if o != "no_milters"], [reason]
-            )
+            self._override(stage.service, "receive_override_options", sorted(others), [reason])
         macros = self._postfix.items("milter_mail_macros")
         if wish.serve and wish.is_entry and not any("auth_authen" in macro for macro in macros):
             self._set("milter_mail_macros", [*macros, "{auth_authen}"], ["serve must see who has logged in."])
@@ -95,7 +158,7 @@ class MilterLists:
 
     def _written(self, stage: Stage) -> list[str]:
         if self._overridden(stage):
-            return split_list(get_option(self._old_master, self._caller(stage), stage.setting))
+            return split_list(options(self._old_master)[self._caller(stage), stage.setting])
         text = get_setting(self._old_main, stage.setting)
         return split_list(_SHARED.sub(lambda _: get_setting(self._old_main, "smtpd_milters"), text))
 

@@ -9,11 +9,11 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 from awl_milter.errors import CommandError
-from awl_milter.site.setup import files
-from awl_milter.site.setup.changes import Change
+from awl_milter.setup import files
+from awl_milter.setup.changes import FileChange
 
 _NAME = "awl-milter-setup.json"
 _VERSION = 1
@@ -21,7 +21,7 @@ _VERSION = 1
 
 @dataclass
 class Run:
-    changes: list[Change]
+    changes: list[FileChange]
     folders: list[str]  # that it made, the outermost first
     finished: bool = False
 
@@ -37,7 +37,8 @@ class Journal:
             if saved["version"] != _VERSION:
                 raise CommandError(f"{self.path} is from a later awl-milter; use that one")
             for run in saved["runs"]:
-                self.runs.append(Run([Change(**item) for item in run["changes"]], run["folders"], run["finished"]))
+                changes = [FileChange(*(item[each.name] for each in fields(FileChange))) for item in run["changes"]]
+                self.runs.append(Run(changes, run["folders"], run["finished"]))
         except (ValueError, KeyError, TypeError):
             raise CommandError(f"{self.path} is damaged; restore it, or remove it and give up --undo") from None
 
@@ -46,8 +47,8 @@ class Journal:
         return bool(self.runs) and not self.runs[-1].finished
 
     @property
-    def paths(self) -> set[str]:
-        return {change.path for run in self.runs for change in run.changes}
+    def changes(self) -> list[FileChange]:
+        return [change for run in self.runs for change in run.changes]
 
     def save(self) -> None:
         self.runs = [run for run in self.runs if run.changes]

@@ -18,8 +18,9 @@ def write(path: str, text: str | None, mode: int = 0o644) -> None:
     path = os.path.realpath(path)
     tidy(path)
     if text is None:
-        with suppress(FileNotFoundError):
-            os.unlink(path)
+        for name in (path, path.replace(".sieve", ".svbin")):  # a script's compiled form goes with it
+            with suppress(FileNotFoundError):
+                os.unlink(name)
     else:
         try:
             _fill(_draft(path), text, path, mode)

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import closing
@@ -11,12 +12,13 @@ from awl.stores import open_store
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
+from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.check.traffic import check_traffic
+from awl_milter.daemon import spool
 from awl_milter.daemon.client import MilterClient, send_check
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.status import STATUS
 from awl_milter.settings.declared import Config
-from awl_milter.site.checks.traffic import check_traffic
-from awl_milter.site.findings import Finding, fail, note, ok
 
 _LOADING_TIME = 5.0
 
@@ -26,6 +28,8 @@ def check_own(config: Config) -> Iterator[Finding]:
     milter = list(_milter(config))  # first, since it has the milter write its counts
     yield from _in_time(_store(config), config)
     yield from milter
+    if config.milter.report_spool:
+        yield from check_spool(config.milter.report_spool)
 
 
 def _settings(config: Config) -> Iterator[Finding]:
@@ -43,6 +47,11 @@ def _settings(config: Config) -> Iterator[Finding]:
         yield note("trust_correspondents has no effect without model = reputation")
     if policy.username != SITE and locate(config.store).kind == "file":
         yield note(f"with username = {policy.username}, SpamAssassin's entries in a DBM file are not used")
+    if actions.rewrite_spam_headers is True:
+        yield note(
+            "with rewrite_spam_headers = yes, a rule that discards the scanner's spam also discards what the milter "
+            "lifts; rescued prevents that, and setup --apply corrects a yes that setup of version 1.1 wrote"
+        )
     if actions.reject_above is not None and actions.reject_above < policy.score.required:
         yield note("reject_above is below required, so mail that is not spam is refused")
 
@@ -106,6 +115,21 @@ def _milter(config: Config) -> Iterator[Finding]:
         yield ok(f"milter: answers on {endpoint}")
     else:
         yield fail(f"milter: what answers on {endpoint} is not awl-milter serve")
+
+
+def check_spool(folder: str) -> Iterator[Finding]:
+    """serve looks there several times a second."""
+    try:
+        reports, deadline = spool.waiting(folder), time.monotonic() + _LOADING_TIME
+    except OSError as error:
+        yield note(f"reports: cannot look into {folder}: {error.strerror}")
+        return
+    while reports and os.path.exists(reports[0].path):
+        if time.monotonic() > deadline:
+            advice = "serve must run with that report_spool and may read it; its log says if the store fails"
+            yield fail(f"reports: {len(reports):,} wait unread in {folder}; {advice}")
+            return
+        time.sleep(0.1)
 
 
 def check_guard(config: Config) -> Finding:

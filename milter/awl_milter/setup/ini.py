@@ -3,49 +3,50 @@
 import ipaddress
 import re
 from contextlib import closing, suppress
-from itertools import chain
 
 from awl.network import is_public
 from awl.stores import open_store
 from awl.stores.errors import MissingStoreError, StoreError
 from awl_milter.settings.declared import Config
+from awl_milter.setup.changes import Plan, appended, snippet
 from awl_milter.site.postfix import Postfix
-from awl_milter.site.setup.changes import Plan
-from awl_milter.site.setup.snippets import appended, snippet
 
 _NEW_LIST = {
     "origin": ("trusted", "a sender cannot forge where their mail came from"),
-    "model": ("reputation", "it makes fewer mistakes than SpamAssassin's rule"),
+    "model": ("reputation", "the list has no history under SpamAssassin's rule, and this makes fewer mistakes"),
     "count_once": ("yes", "copies and retries of a message count once"),
 }
 _COUNTS = "!stats"  # the owner of records that count messages, and are no sender's history
+_REPUTATION_HISTORY = "address:"
+_RESCUED = (
+    "rewrite_spam_headers = rescued: a rescued message passes the rules that read the scanner's headers. "
+    "What the milter lifts over the threshold keeps them as they were, so no such rule can discard it."
+)
 _WIDEST = {4: 8, 6: 16}
 
 
 class OwnSettings:
-    """`path` is None if no file may be edited. With `settled`, an earlier setup has made its choices."""
+    """`path` is None if no file may be edited. With `settled`, an earlier setup has chosen the model."""
 
-    def __init__(self, plan: Plan, path: str | None, settled: bool) -> None:
-        self._plan, self._path, self.settled = plan, path, settled
+    def __init__(self, plan: Plan, path: str | None) -> None:
+        self._plan, self._path, self._history = plan, path, plan.history(path or "")
+        self.settled = bool(self._history)
 
-    def _text(self) -> str:
-        return (self._path and self._plan.text(self._path)) or ""
-
-    def can_choose(self, name: str) -> bool:
-        """The sample lists every default. A line still under the sample's comment, with its value, is no choice."""
-        found, sample = _line(self._text(), name), _line(snippet("awl-milter.ini"), name)
-        untouched = found is None or (sample is not None and found[0].split() == sample[0].split())
-        return self._path is not None and untouched
-
-    def choose(self, section: str, name: str, value: str, reason: str) -> bool:
-        """Whether the setting will have that value."""
-        text, line = self._text(), f"{name} = {value}"
-        found = _line(text, name)
+    def choose(self, section: str, name: str, value: str, reason: str) -> None:
+        """Unless the admin has chosen. Taking out a line that setup wrote is a choice too."""
+        line = f"{name} = {value}"
         if self._path is None:
             self._plan.leave(f"No INI file is named that may be changed. {reason}", f"[{section}]\n{line}\n")
-            return True
-        if not self.can_choose(name):
-            return found is not None and found["line"].partition("=")[2].split()[:1] == [value]
+            return
+        text = self._plan.text(self._path) or ""
+        found, written = _line(text, name), self._written(name)
+        if written:
+            is_free = found is not None and found["line"] == written == "rewrite_spam_headers = yes"
+        else:  # the sample lists every default, so a line that is as there, under the same comment, is no choice
+            sample = _line(snippet("awl-milter.ini"), name)
+            is_free = found is None or (sample is not None and found[0].split() == sample[0].split())
+        if not is_free:
+            return
         if found:
             text = text[: found.start("line")] + line + text[found.end("line") :]
         elif head := re.search(rf"(?mi)^\ufeff?[ \t]*\[\s*{section}\s*\][^\n]*", text):
@@ -53,7 +54,14 @@ class OwnSettings:
         else:
             text = appended(text, f"[{section}]\n{line}\n")
         self._plan.put("awl-milter", self._path, self._path, text, reason)
-        return True
+
+    def _written(self, name: str) -> str | None:
+        """The line that setup last wrote. Version 1.1's `rewrite_spam_headers = yes` is the one that it corrects."""
+        for change in reversed(self._history):
+            old, new = (_line(text or "", name) for text in (change.before, change.after))
+            if new and (not old or old["line"] != new["line"]):
+                return new["line"]
+        return None
 
 
 def _line(text: str, name: str) -> re.Match[str] | None:
@@ -63,14 +71,20 @@ def _line(text: str, name: str) -> re.Match[str] | None:
     return re.search(rf"(?mi)^(?:#[^\n]*\n)?[ \t]*(?P<line>{key}[ \t]*[=:][^\r\n]*{more})", text)
 
 
-def plan_own(plan: Plan, own: OwnSettings, config: Config, postfix: Postfix, behind_filter: bool) -> None:
+def plan_ini(plan: Plan, own: OwnSettings, config: Config, postfix: Postfix, behind_filter: bool) -> None:
+    own.choose("action", "rewrite_spam_headers", "rescued", _RESCUED)
+    own.choose("action", "mark_own_mail", "no", "mark_own_mail: our headers stay off the mail that your users send.")
+    policy, networks = config.policy, " ".join(public_networks(postfix))
+    is_new = not own.settled and _takes_reputation(plan, config)
+    # Under per_recipient, the delimiter is part of the name of a list.
+    if (delimiter := postfix.setting("recipient_delimiter")) and (is_new or not policy.per_recipient):
+        own.choose("store", "recipient_delimiter", delimiter, "recipient_delimiter: as in Postfix.")
     if own.settled:
         return
-    policy, networks = config.policy, " ".join(public_networks(postfix))
-    if _is_new(plan, config):
+    if is_new:
         for name, (value, why) in _NEW_LIST.items():
             if getattr(policy, name) not in (value, True):
-                own.choose("awl", name, value, f"{name} = {value}, since the list is new: {why}.")
+                own.choose("awl", name, value, f"{name} = {value}: {why}.")
         if networks and not policy.trusted_networks:
             reason = "trusted_networks: the public ones in Postfix's mynetworks. Take out any that is not your own."
             own.choose("awl", "trusted_networks", networks, reason)
@@ -82,12 +96,16 @@ def plan_own(plan: Plan, own: OwnSettings, config: Config, postfix: Postfix, beh
         plan.leave(text, f"[awl]\ntrusted_networks = {networks}\n")
 
 
-def _is_new(plan: Plan, config: Config) -> bool:
-    """A service that has started leaves an empty store."""
+def _takes_reputation(plan: Plan, config: Config) -> bool:
+    """Whether the list is empty, or has history that only the settings which an --undo took out would find."""
     try:
         with closing(open_store(config.store)) as store:
-            records = (record for record in store.records() if not record.key.owner.startswith(_COUNTS))
-            return next(chain(store.entries(dated=False), records), None) is None
+            is_empty = next(store.entries(dated=False), None) is None
+            for record in store.records():
+                if record.key.name.startswith(_REPUTATION_HISTORY):
+                    return config.policy.model == "awl"
+                is_empty = is_empty and record.key.owner.startswith(_COUNTS)
+            return is_empty
     except MissingStoreError:
         return True
     except StoreError as error:

@@ -2,8 +2,8 @@
 
 import re
 
+from awl_milter.setup.changes import appended
 from awl_milter.site.postfix import split_list, unbraced
-from awl_milter.site.setup.snippets import appended
 
 _WIDTH = 79
 
@@ -29,15 +29,21 @@ def _setting(lines: list[str], name: str) -> list[int]:
     return next((entry for entry in reversed(_entries(lines)) if re.match(rf"{name}\s*=", lines[entry[0]])), [])
 
 
+def settings(text: str) -> set[str]:
+    """The names of those in main.cf."""
+    return set(re.findall(r"(?m)^(\w+)\s*=", text))
+
+
 def get_setting(text: str, name: str) -> str:
     """As written, with its $names."""
     lines = _lines(text)
     return " ".join(lines[number].strip() for number in _setting(lines, name)).partition("=")[2].strip()
 
 
-def set_setting(text: str, name: str, items: list[str]) -> str:
-    new = f"{name} = {', '.join(items)}".rstrip() + "\n"
-    if len(new) > _WIDTH:
+def set_setting(text: str, name: str, items: list[str] | None) -> str:
+    """None takes the setting out."""
+    new = "" if items is None else f"{name} = {', '.join(items)}".rstrip() + "\n"
+    if items and len(new) > _WIDTH:
         new = f"{name} =\n    " + ",\n    ".join(items) + "\n"
     lines = _lines(text)
     if not (entry := _setting(lines, name)):
@@ -62,17 +68,27 @@ def _option(lines: list[str], entry: list[int], name: str) -> tuple[int, int, st
     return found[-1].start(), found[-1].end() + len(word), " ".join(unbraced(word).partition("=")[2].split())
 
 
-def get_option(text: str, service: str, name: str) -> str:
-    lines = _lines(text)
-    return found[2] if (found := _option(lines, _service(lines, service), name)) else ""
+def options(text: str) -> dict[tuple[str, str], str]:
+    """Those in master.cf, by service and name."""
+    lines, found = _lines(text), {}
+    for entry in _entries(lines):
+        words = "".join(lines[number] for number in entry)
+        for name in re.findall(r"\s-o\s*(?:\{\s*)?(\w+)\s*=", words):
+            if option := _option(lines, entry, name):
+                found["/".join(words.split()[:2]), name] = option[2]
+    return found
 
 
-def set_option(text: str, service: str, name: str, items: list[str]) -> str:
-    value, lines = ",".join(items), _lines(text)
+def set_option(text: str, service: str, name: str, items: list[str] | None) -> str:
+    """None takes out an option that is there."""
+    value, lines = ",".join(items or ()), _lines(text)
     new = f"-o {{ {name} = {value} }}" if " " in value else f"-o {name}={value}"
     entry = _service(lines, service)
     if found := _option(lines, entry, name):
-        return text[: found[0]] + new + text[found[1] :]
+        start, rest = text[: found[0]], text[found[1] :]
+        if items is None:  # an option that has a line to itself takes the line along
+            return start.rstrip() + rest if rest.startswith("\n") else start + rest.lstrip(" ")
+        return start + new + rest
     indent = lines[entry[-1]].removesuffix(lines[entry[-1]].lstrip()) or "  "
     lines.insert(entry[-1] + 1, f"{indent}{new}\n")
     return "".join(lines)

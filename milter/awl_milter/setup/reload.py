@@ -6,6 +6,7 @@ reloaded only if it is known to have been started from the folder in question.
 """
 
 import os
+import signal
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -14,11 +15,11 @@ from glob import escape, glob
 from awl_milter.errors import ConfigError
 from awl_milter.settings.ini import SYSTEM_FILE, load_config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.site.programs import attempt, find, run
-from awl_milter.site.rspamd import read_rspamd, rspamadm
-from awl_milter.site.setup import files, processes
-from awl_milter.site.setup.changes import Change
-from awl_milter.site.setup.places import default_folder, is_default, same
+from awl_milter.setup.changes import FileChange
+from awl_milter.setup.places import default_folder, is_default
+from awl_milter.site import processes
+from awl_milter.site.programs import attempt, find, same
+from awl_milter.site.scanners import read_rspamd, rspamadm
 
 _RELOADED, _STOPPED = "reloaded", "not running, so not reloaded"
 _UNSEEN = "not reloaded, since its process was not found; if it runs on these settings, restart it"
@@ -28,8 +29,8 @@ _PATIENCE = 120
 class Server(ABC):
     name: str
 
-    def __init__(self, folder: str, scripts: list[str]) -> None:
-        self.folder, self.scripts = folder, scripts
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
 
     @abstractmethod
     def test(self) -> None: ...
@@ -38,7 +39,7 @@ class Server(ABC):
     def reload(self) -> str:
         """Says what became of it."""
 
-    def _insist(self, program: str, *arguments: str) -> None:
+    def _require(self, program: str, *arguments: str) -> None:
         """A server that has been removed has no opinion."""
         if (path := find(program)) and (done := attempt([path, *arguments], patience=_PATIENCE)).returncode:
             lines = [line.strip() for line in (done.stdout + done.stderr).splitlines() if line.strip()]
@@ -61,7 +62,7 @@ class _Milter(Server):
         milter = load_config(self.folder).milter
         pids = [pid for pid in map(processes.listener, (milter.socket, milter.guard_socket)) if pid and self._is(pid)]
         for pid in pids:
-            processes.hang_up(pid)
+            os.kill(pid, signal.SIGHUP)
         return _RELOADED if pids else _UNSEEN if _answers(milter.socket) else _STOPPED
 
     def _is(self, pid: int) -> bool:
@@ -76,7 +77,7 @@ class _Rspamd(Server):
 
     def test(self) -> None:
         if find("rspamadm"):
-            self._insist(*rspamadm(self.folder, "configtest"))
+            self._require(*rspamadm(self.folder, "configtest"))
 
     def reload(self) -> str:
         sockets = read_rspamd(self.folder).sockets if find("rspamadm") else []
@@ -122,14 +123,13 @@ class _Amavis(Server):
         folders = () if is_default(self.name, self.folder) else ("/usr/share/amavis/conf.d", self.folder)
         paths = [path for folder in folders for path in sorted(glob(f"{escape(folder)}/*"))]
         paths = [path for path in paths if os.path.basename(path).replace("-", "_").replace("_", "").isalnum()]
-        self._insist(self._program, *(word for path in paths for word in ("-c", path)), "test-config")
+        self._require(self._program, *(word for path in paths for word in ("-c", path)), "test-config")
 
     def reload(self) -> str:
         """Another instance is given its files one by one, and would not read a new one."""
-        pid = (files.read(self._PID_FILE) or "").strip() if is_default(self.name, self.folder) else ""
-        if not pid.isdecimal() or "amavis" not in processes.arguments(int(pid))[0]:
+        if not (is_default(self.name, self.folder) and processes.from_pid_file(self._PID_FILE, "amavis")):
             return _UNSEEN
-        self._insist(self._program, "reload")
+        self._require(self._program, "reload")
         return _RELOADED
 
 
@@ -141,57 +141,35 @@ class _Dovecot(Server):
         return os.path.join(self.folder, "dovecot.conf")
 
     def test(self) -> None:
-        self._insist("doveconf", "-c", self._file, "-n")
-        for script in self.scripts:
-            self._insist("sievec", "-c", self._file, script)
+        self._require("doveconf", "-c", self._file, "-n")
+        for script in glob(f"{escape(self.folder)}/awl-milter/*.sieve"):  # also those that an older Dovecot compiled
+            if os.path.basename(script) in ("junk.sieve", "report.sieve"):
+                self._require("sievec", "-c", self._file, script)
 
     def reload(self) -> str:
-        if not (doveconf := find("doveconf")) or not runs_from(doveconf, self._file):
+        if not processes.dovecot_runs(self._file):
             return _STOPPED
-        self._insist("doveadm", "-c", self._file, "reload")
-        time.sleep(1)  # doveadm only sends a signal, and Postfix is about to use the new socket
-        if not runs_from(doveconf, self._file):
+        self._require("doveadm", "-c", self._file, "reload")
+        time.sleep(1)  # doveadm only sends a signal
+        if not processes.dovecot_runs(self._file):
             raise OSError("dovecot stopped when it was reloaded; its log says why. Start it again")
         return _RELOADED
-
-
-def runs_from(doveconf: str, file: str) -> bool:
-    """Whether a Dovecot is running on this dovecot.conf."""
-    base = run([doveconf, "-c", file, "-h", "base_dir"]).strip()
-    pid = (files.read(os.path.join(base, "master.pid")) or "").strip()
-    alive = pid.isdecimal() and "dovecot" in processes.arguments(int(pid))[0]
-    return alive and same(os.path.join(base, "dovecot.conf"), file)
 
 
 class _Postfix(Server):
     name = "postfix"
 
     def test(self) -> None:
-        self._insist("postconf", "-c", self.folder, "-nx")
-        self._insist("postconf", "-c", self.folder, "-Mx")
-        if postfix_runs(self.folder):  # otherwise it would make the queue
-            self._insist("postfix", "-c", self.folder, "check")
+        self._require("postconf", "-c", self.folder, "-nx")
+        self._require("postconf", "-c", self.folder, "-Mx")
+        if processes.postfix_runs(self.folder):  # otherwise it would make the queue
+            self._require("postfix", "-c", self.folder, "check")
 
     def reload(self) -> str:
-        if not postfix_runs(self.folder):
+        if not processes.postfix_runs(self.folder):
             return _STOPPED
-        self._insist("postfix", "-c", self.folder, "reload")
+        self._require("postfix", "-c", self.folder, "reload")
         return _RELOADED
-
-
-def postfix_runs(folder: str) -> bool:
-    postconf, usual = find("postconf"), default_folder("postfix")
-    if not postconf or not usual:
-        return False
-    queue = run([postconf, "-c", folder, "-xh", "queue_directory"]).strip()
-    if not same(folder, usual):
-        with suppress(OSError):
-            if same(queue, run([postconf, "-c", usual, "-xh", "queue_directory"]).strip()):
-                return False
-    pid = (files.read(os.path.join(queue, "pid/master.pid")) or "").strip()
-    if not pid.isdecimal() or os.path.basename(processes.arguments(int(pid))[0]) != "master":
-        return False
-    return same(processes.variable(int(pid), "MAIL_CONFIG") or folder, folder)  # only root can tell
 
 
 def _answers(endpoint: Endpoint) -> bool:
@@ -200,11 +178,10 @@ def _answers(endpoint: Endpoint) -> bool:
     return False
 
 
-def servers_of(changes: list[Change], compile_scripts: bool = True) -> list[Server]:
-    """In the order in which to reload them: Postfix last, when all that it will use is ready."""
-    scripts = [change.path for change in changes if change.products and compile_scripts]
+def servers_of(changes: list[FileChange]) -> list[Server]:
+    """In the order in which to reload them. Postfix stops using a socket of Dovecot's before that goes."""
     return [
-        kind(folder, [script for script in scripts if script.startswith(folder)])
-        for kind in (_Milter, _Rspamd, _SpamAssassin, _Amavis, _Dovecot, _Postfix)
+        kind(folder)
+        for kind in (_Milter, _Postfix, _Rspamd, _SpamAssassin, _Amavis, _Dovecot)
         for folder in dict.fromkeys(change.folder for change in changes if change.server == kind.name)
     ]

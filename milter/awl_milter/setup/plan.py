@@ -7,33 +7,38 @@ from functools import cache
 from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.site.dovecot import Dovecot
-from awl_milter.site.layout import Layout, Source
-from awl_milter.site.postfix import Postfix
+from awl_milter.setup.changes import Advice, FileChange, Plan, UnknownLayoutError, bare, snippet
+from awl_milter.setup.dovecot import DovecotPlanner, without_our_files
+from awl_milter.setup.ini import OwnSettings, plan_ini
+from awl_milter.setup.places import Places
+from awl_milter.setup.postfix import (
+    MilterLists,
+    failures,
+    lacks_a_scanner,
+    our_milters,
+    rehearse,
+    scanners_on,
+    wishes_for,
+)
+from awl_milter.setup.postfix_text import get_setting, set_setting
+from awl_milter.setup.scanners import plan_scanner
+from awl_milter.site.dovecot import HAND_OVER_TABLE, ways_to_dovecot
+from awl_milter.site.postfix import Postfix, split_list
 from awl_milter.site.programs import find
-from awl_milter.site.rspamd import Rspamd, read_rspamd
-from awl_milter.site.setup.changes import Advice, Plan, UnknownLayoutError
-from awl_milter.site.setup.places import Places
-from awl_milter.site.setup.planning.filing import plan_filing
-from awl_milter.site.setup.planning.learning import plan_learning
-from awl_milter.site.setup.planning.milters import MilterLists, failures, our_milters, rehearse
-from awl_milter.site.setup.planning.own import OwnSettings, plan_own
-from awl_milter.site.setup.planning.postfix_text import set_setting
-from awl_milter.site.setup.planning.scanners import plan_scanner
-from awl_milter.site.setup.planning.wiring import lacks_a_scanner, scanners_on, wishes_for
-from awl_milter.site.setup.snippets import bare, snippet
+from awl_milter.site.routes import Layout, Source
+from awl_milter.site.scanners import Rspamd, read_rspamd
 from awl_milter.site.steps import Role, Scanner, Step
 
 _RSPAMD_THRESHOLD = 6
 
 
-def make_plan(config: Config, places: Places, named: Scanner | None, changed_before: set[str]) -> Plan:
-    """`changed_before` are the files that an earlier setup changed."""
+def make_plan(config: Config, places: Places, named: Scanner | None, earlier: list[FileChange]) -> Plan:
+    """`earlier` is what the journal holds."""
     postconf = find("postconf")
     if postconf is None or places.postfix is None:
         return Plan(advice=[_without_postfix(config)], understood=False)
     try:
-        plan = _Planner(config, places, postconf, places.postfix).plan(named, places.ini in changed_before)
+        plan = _Planner(config, places, postconf, places.postfix, earlier).plan(named)
     except UnknownLayoutError as error:
         return Plan(advice=_by_hand(config, str(error)), understood=False)
     for change in plan.changes.values():
@@ -44,21 +49,21 @@ def make_plan(config: Config, places: Places, named: Scanner | None, changed_bef
 
 
 class _Planner:
-    def __init__(self, config: Config, places: Places, postconf: str, folder: str) -> None:
+    def __init__(self, config: Config, places: Places, postconf: str, folder: str, earlier: list[FileChange]) -> None:
         self._config, self._places, self._postconf, self._folder = config, places, postconf, folder
-        self._plan = Plan()
+        self._plan = Plan(earlier)
         self._rspamd = cache(self._read_rspamd)
 
-    def plan(self, named: Scanner | None, settled: bool) -> Plan:
+    def plan(self, named: Scanner | None) -> Plan:
         plan, config = self._plan, self._config
         layout = self._read_layout(self._folder)
         scanners = self._plan_postfix(layout, named)
         plan.layout += ["Postfix", *dict.fromkeys(step.scanner.value for step in scanners if step.scanner)]
         for step in scanners:
             plan_scanner(plan, step, self._places, config, self._rspamd)
-        own = OwnSettings(plan, self._places.ini, settled)
-        plan_own(plan, own, config, layout.postfix, any(step.is_filter for step in scanners))
-        if self._places.rspamd and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD] and not settled:
+        own = OwnSettings(plan, self._places.ini)
+        plan_ini(plan, own, config, layout.postfix, any(step.is_filter for step in scanners))
+        if self._places.rspamd and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD] and not own.settled:
             threshold = None if scanners[-1].remote else self._rspamd().threshold
             if threshold not in (None, _RSPAMD_THRESHOLD):
                 reason = "required: your rspamd marks spam from this score, which its headers do not say."
@@ -89,31 +94,48 @@ class _Planner:
         scanners = [step for route in outside for step in scanners_on(route, named)]
         if outside and all(route.having(Role.SERVE) for route in outside) and not failures(layout, self._config):
             return scanners
-        unused = self._places.rspamd and lacks_a_scanner(layout)
+        unused = named is Scanner.RSPAMD and self._places.rspamd and lacks_a_scanner(layout)
         rspamd = next((socket for socket in self._rspamd().sockets if not socket.path), None) if unused else None
         wishes = wishes_for(layout, named, rspamd is not None)
         MilterLists(self._plan, self._folder, layout, self._config, rspamd).write(wishes)
         rehearse(self._plan, self._folder, self._config, self._read_layout)
         return [Step(Role.SCANNER, "", "smtpd_milters", "", Scanner.RSPAMD)] if rspamd else scanners
 
+    def _take_back_hand_over(self) -> bool:
+        """That of version 1.1. One that the admin installed from the manual is not in the journal, and stays."""
+        plan, setting = self._plan, "mailbox_transport_maps"
+        main, table = (os.path.join(self._folder, name) for name in ("main.cf", HAND_OVER_TABLE))
+        tables = split_list(get_setting(plan.text(main) or "", setting))
+        if not plan.history(table) or plan.history(table)[-1].after is None:
+            return False
+        reason = (
+            "Postfix writes system users' mailboxes itself again. The hand-over to Dovecot's LMTP bounced UTF-8 mail. "
+            "Without it no Sieve script runs on their mail, so spam is no longer filed into Junk."
+        )
+        if (others := [item for item in tables if HAND_OVER_TABLE not in item]) != tables:
+            plan.put("postfix", self._folder, main, set_setting(plan.text(main) or "", setting, others or None), reason)
+        plan.put("postfix", self._folder, table, None, "It chose the accounts for the hand-over.")
+        return not others
+
     def _plan_dovecot(self, postfix: Postfix, own: OwnSettings) -> None:
-        plan, folder = self._plan, self._places.dovecot
-        try:
-            dovecot = Dovecot(folder) if folder else None
-        except OSError as error:
-            raise _unreadable("Dovecot", error) from None
-        if dovecot is None:
+        plan, folder, ways = self._plan, self._places.dovecot, ways_to_dovecot(postfix)
+        if self._take_back_hand_over():
+            ways.pop("mailbox_transport_maps", None)
+        if folder is None:
             why = "there is no --dovecot-config" if self._places.only_named else "it is not installed here"
-        elif dovecot.version not in ("2.3", "2.4"):
-            why = f"this is version {dovecot.version}"
         elif find("sievec") is None:
             why = "it has no Sieve (apt install dovecot-sieve)"
         else:
-            plan.layout.append(f"Dovecot {dovecot.version}")
-            plan_filing(plan, dovecot, postfix, self._folder, own)
-            plan_learning(plan, dovecot, self._config, own)
-            return
-        text = f"Dovecot is left alone, since {why}. Moves are not learned, and to file by the verdict Sieve needs:"
+            try:
+                with without_our_files(folder) as dovecot:
+                    if dovecot.version in ("2.3", "2.4"):
+                        plan.layout.append(f"Dovecot {dovecot.version}")
+                        DovecotPlanner(plan, folder, dovecot, ways).plan(self._config, own, postfix)
+                        return
+            except OSError as error:
+                raise _unreadable("Dovecot", error) from None
+            why = f"this is version {dovecot.version}"
+        text = f"Dovecot is left alone, since {why}. Nothing files spam yet, and moves are not learned. Sieve needs:"
         plan.leave(text, bare(snippet("dovecot/junk.sieve")))
 
 

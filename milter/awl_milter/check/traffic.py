@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
 from awl.verdict import Skip
-from awl_milter.site.findings import Finding, fail, note, ok
+from awl_milter.check.findings import Finding, fail, note, ok
 from awl_milter.stats import ledger
 from awl_milter.stats.summary import judged
 from awl_milter.text.strings import plural

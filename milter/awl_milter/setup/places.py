@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from awl_milter.errors import ConfigError
 from awl_milter.settings.ini import SYSTEM_FILE
-from awl_milter.site import spamassassin
-from awl_milter.site.programs import find, run
+from awl_milter.site.programs import find, run, same
+from awl_milter.site.scanners import spamassassin_folder
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,10 @@ def default_folder(server: str) -> str | None:
     program, folder = {
         "dovecot": ("doveconf", "/etc/dovecot"),
         "rspamd": ("rspamadm", "/etc/rspamd"),
-        "spamassassin": ("spamassassin", spamassassin.default_folder()),
+        "spamassassin": ("spamassassin", spamassassin_folder()),
         "amavis": ("amavisd", "/etc/amavis/conf.d"),
     }[server]
     return folder if os.path.isdir(folder) and (find(program) or find(f"{program}-new")) else None
-
-
-def same(one: str | None, other: str | None) -> bool:
-    return bool(one and other and os.path.realpath(one) == os.path.realpath(other))
 
 
 def is_default(server: str, folder: str) -> bool:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from awl_milter.check.findings import Finding, fail, note, ok
 from awl_milter.settings.declared import Config
-from awl_milter.site.findings import Finding, fail, note, ok
-from awl_milter.site.layout import Layout, Route, Source, Stage
+from awl_milter.site.routes import Layout, Route, Source, Stage
 from awl_milter.site.steps import Role, Step, is_loopback
 
 _DELETING = (Role.GUARD, Role.HEADER_CHECKS)

@@ -1,7 +1,8 @@
-"""rspamd's settings, as `rspamadm configdump` reads them."""
+"""The scanners' site-wide settings: rspamd's as `rspamadm configdump` reads them, and SpamAssassin's."""
 
 import json
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.programs import find, run
 
 _SCORE_ROUTINES = {"x-spamd-result": "X-Spamd-Result", "x-spam-status": "X-Spam-Status"}
+_SPAMASSASSIN_FOLDERS = ("/etc/spamassassin", "/etc/mail/spamassassin", "/usr/local/etc/mail/spamassassin")
 
 
 class Rspamd(NamedTuple):
@@ -89,3 +91,40 @@ def _threshold(settings: dict[str, Any]) -> float | None:
     value = actions.get("add header", actions.get("add_header"))
     value = value.get("score") if isinstance(value, dict) else value
     return float(value) if isinstance(value, int | float) else None
+
+
+class Setting(NamedTuple):
+    value: str
+    file: str  # where it is set, or would be
+    conditional: bool = False
+
+
+def spamassassin_folder() -> str:
+    return next(filter(os.path.isdir, _SPAMASSASSIN_FOLDERS), _SPAMASSASSIN_FOLDERS[0])
+
+
+def read_report_safe(folder: str | None) -> Setting:
+    """The last line read wins. Raises OSError."""
+    folder = folder or spamassassin_folder()
+    names = [name for ending in (".pre", ".cf") for name in sorted(os.listdir(folder)) if name.endswith(ending)]
+    found = Setting("1", os.path.join(folder, "local.cf"))
+    for name in names:
+        for setting in _settings("report_safe", os.path.join(folder, name), False, ()):
+            if not (setting.conditional and setting.value == found.value):
+                found = setting
+    return found
+
+
+def _settings(name: str, path: str, conditional: bool, within: tuple[str, ...]) -> Iterator[Setting]:
+    if (real := os.path.realpath(path)) in within or not os.path.isfile(path):
+        return
+    with open(path, errors="replace") as file:
+        lines = [words for line in file if (words := line.partition("#")[0].split())]
+    depth = int(conditional)
+    for first, *rest in lines:
+        key = first.lower().replace("-", "_")
+        depth += (key in ("if", "ifplugin")) - (key == "endif")
+        if key == "include" and rest:
+            yield from _settings(name, os.path.join(os.path.dirname(path), rest[0]), depth > 0, (*within, real))
+        elif key == name and rest:
+            yield Setting(rest[0], path, depth > 0)

@@ -5,11 +5,9 @@ import re
 from collections.abc import Callable
 
 from awl_milter.settings.declared import Config
-from awl_milter.site.rspamd import Rspamd
-from awl_milter.site.setup.changes import Plan
-from awl_milter.site.setup.places import Places
-from awl_milter.site.setup.snippets import appended, bare, snippet
-from awl_milter.site.spamassassin import read_report_safe
+from awl_milter.setup.changes import Plan, appended, bare, snippet
+from awl_milter.setup.places import Places
+from awl_milter.site.scanners import Rspamd, read_report_safe
 from awl_milter.site.steps import Scanner, Step
 
 _RSPAMD, _SPAMASSASSIN, _AMAVIS = "rspamd/milter_headers.conf", "spamassassin/local.cf", "amavis/60-awl-milter"
