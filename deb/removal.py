@@ -1,9 +1,11 @@
 """Run before the package is removed. It exits with 3 if a mail server could not do without the milters.
 
-It changes nothing: whether mail may pass unjudged is the admin's to say.
+Whether mail may pass unjudged is the admin's to say. Otherwise it takes back what setup changed, since
+Dovecot's settings name our user, and our Sieve script believes a header that nothing would guard any longer.
 """
 
 import re
+import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -79,8 +81,20 @@ def dependents() -> Iterator[str]:
         yield from in_sendmail(_SENDMAIL_CF.read_text(errors="replace"), sockets)
 
 
+def undo_setup() -> None:
+    subprocess.run(["/usr/bin/awl-milter", "setup", "--undo"], check=False)
+    if left := sorted(map(str, Path("/etc/dovecot").glob("*/9[056]-awl-milter*.conf"))):
+        print(
+            "awl-milter: Dovecot would believe a forged X-AWL-Status, and fail after deluser awl-milter. Run:",
+            f"  rm {' '.join(left)} && doveadm reload",
+            sep="\n",
+            file=sys.stderr,
+        )
+
+
 def main() -> int:
     if not (found := list(dict.fromkeys(dependents()))):
+        undo_setup()
         return 0
     advice = (
         "Take it out there, or let mail pass without it: in Postfix, { ADDRESS, default_action=accept };\n"

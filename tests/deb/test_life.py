@@ -121,7 +121,8 @@ def test_removal_and_purge_leave_the_list_and_let_mail_pass(site, folder):
     site.call("postconf", f"smtpd_milters = {LENIENT}")
     with MailHost(folder / "host", site) as host:
         host.start_postfix()
-        site.apt("remove", "awl-milter")
+        site.write("/etc/dovecot/conf.d/95-awl-milter.conf", "# By hand.\n")
+        assert "rm /etc/dovecot/conf.d/95-awl-milter.conf" in site.attempt("apt", "-y", "remove", "awl-milter")[1]
         assert site.path(INI).read_text() == SETTINGS and not site.path("/usr/share/awl-milter").exists()
         assert host.send(as_bytes(fields()).decode()) == "250"
     site.apt("purge", "awl-milter")
