@@ -5,6 +5,7 @@ from email.utils import formatdate
 
 from tests.support.mail_host import MailHost
 from tests.support.process import wait_for
+from tests.support.varied_mail import be_offline
 
 PASSWORD = "bo-password"
 _MOVE = f"""
@@ -19,16 +20,13 @@ with imaplib.IMAP4("127.0.0.1") as imap:
 
 
 def be_a_site(debian):
-    """What it had before: a user, one rule of its own, and no look-ups, since its network leads nowhere."""
+    """What it had before: a user, whose mail Dovecot delivers, and an rspamd that Postfix does not ask."""
     debian.call("useradd", "--create-home", "bo")
     debian.call("chpasswd", input=f"bo:{PASSWORD}")
-    debian.write("/etc/dovecot/conf.d/99-log.conf", "log_path = /var/log/dovecot.log\n")  # no syslog runs here
-    debian.write("/etc/rspamd/rspamd.local.lua", "config.regexp.TURNIPS = {re = '/golden turnips/P', score = 7}\n")
-    debian.write(
-        "/etc/rspamd/local.d/options.inc", "dns { timeout = 0.05s; retransmits = 1; }\ndisable_hyperscan = true;\n"
-    )
-    for module in ("asn", "fuzzy_check", "hfilter", "rbl"):
-        debian.write(f"/etc/rspamd/local.d/{module}.conf", "enabled = false;\n")
+    debian.call("postconf", "mailbox_command = /usr/lib/dovecot/dovecot-lda", "milter_protocol = 2")
+    debian.call("chmod", "1777", "/var/mail")  # for its lock files
+    debian.write("/var/log/dovecot.log", "", 0o666)
+    be_offline(debian)
 
 
 def deliver(host, name, body="The minutes of our meeting are ready."):
@@ -53,13 +51,15 @@ def test_from_installing_to_removing(debian, package, folder):
         before = settings(debian)
         assert deliver(host, "before")[0] == "INBOX"
 
-        said = host.call("awl-milter", "setup", "--apply")
+        assert "no scanner sees the mail" in host.call("sh", "-c", "! awl-milter setup --apply")
+        assert settings(debian) == before
+        said = host.call("awl-milter", "setup", "--apply", "--scanner", "rspamd")
         assert "check says" in said and "FAIL" not in said, said
 
         for number in range(5):
             assert deliver(host, f"good{number}")[0] == "INBOX"
         mailbox, headers = deliver(host, "alarm", "The minutes of our meeting on golden turnips are ready.")
-        assert (mailbox, headers["X-Spam"], headers["X-AWL-Status"][:3]) == ("INBOX", "Yes", "No,"), headers
+        assert (mailbox, headers["X-Spam"], headers["X-AWL-Status"][:3]) == ("INBOX", None, "No,"), headers
         assert host.python(_MOVE, "good4@example.com") == "OK"
 
         def counted():
@@ -68,13 +68,15 @@ def test_from_installing_to_removing(debian, package, folder):
 
         assert wait_for(counted, lambda: host.log) == (1, 1)
 
-        for stop in stops:  # as after a removal without --undo
+        for stop in stops:  # as in an outage
             stop()
         assert deliver(host, "stopped")[0] == "INBOX"
 
-        host.call("awl-milter", "setup", "--undo")
+        host.call("apt", "-y", "remove", "awl-milter")  # without --undo
         assert settings(debian) == before
-        debian.apt("remove", "awl-milter")
         mailbox, headers = deliver(host, "after")
         assert (mailbox, headers["X-AWL-Status"]) == ("INBOX", None)
         assert debian.path("/var/lib/awl-milter/auto-welcomelist").exists()
+        debian.call("userdel", "awl-milter")
+        host.call("doveadm", "reload")
+        assert deliver(host, "without-the-user")[0] == "INBOX"

@@ -56,6 +56,8 @@ def _find(what):
         return os.access(what, os.R_OK) and what
     if kind == "perl" and name:
         return _succeeds("perl", "-e", f"require {name}")
+    if kind == "commit":
+        return _succeeds("git", "-c", "safe.directory=*", "-C", os.path.dirname(__file__), "cat-file", "-e", name)
     if kind == "user":
         return _succeeds("id", name)
     return shutil.which(what, path=_PATH)
@@ -64,7 +66,7 @@ def _find(what):
 def need(*needs):
     """Skips the test, naming all that is missing. Gives the path of the first.
 
-    Each is a program, an absolute path, `perl:MODULE`, `user:NAME`, or a name in `_TRIALS`.
+    Each is a program, an absolute path, `perl:MODULE`, `user:NAME`, `commit:HASH`, or a name in `_TRIALS`.
     """
     needs = [str(what) for what in needs]
     needs += [more for what in needs if _find(what) for more in _WITH.get(what, ())]

@@ -1,0 +1,13 @@
+"""Earlier releases, taken from the project's own history."""
+
+from tests.support.process import ROOT, call, need
+
+VERSION_1_0, VERSION_1_1 = "8357fd6", "e250339"
+
+
+def check_out(commit, folder):
+    need("git", f"commit:{commit}")
+    folder.mkdir()
+    call("git", "-c", "safe.directory=*", "-C", ROOT, "archive", "-o", folder / "source.tar", commit)
+    call("tar", "-xf", "source.tar", cwd=folder)
+    return folder
