@@ -55,7 +55,9 @@ def test_a_site_of_1_1_is_upgraded_applied_again_and_undone(old_package, package
     host.run_unit("awl-milter", 8895)
     host.run_unit("awl-milter-guard", 8894)
     said = check(host)
-    assert "FAIL  mailbox_transport_maps has the hand-over" in said and "rewrite_spam_headers = yes" in said, said
+    assert "FAIL  postfix: mailbox_transport_maps has the hand-over" in said and "rewrite_spam_headers = yes" in said, (
+        said
+    )
     said = flowed(host.call("awl-milter", "setup", "--apply"))
     assert "spam is no longer filed into Junk" in said and "+rewrite_spam_headers = rescued" in said
     assert "FAIL" not in said and send(host, MAIL) == AS_IT_WAS

@@ -40,8 +40,7 @@ class Scanners:
         step = route.scanner
         if step is None or not route.having(Role.SERVE):
             return
-        if step.role is Role.SCANNER:
-            yield from self._check_answer(step)
+        yield from self._check_answer(step)
         if step.scanner is Scanner.RSPAMD:
             yield self._check_rspamd(step)
             own = re.search(r"protocol\s*=\s*(\w+)", step.text)

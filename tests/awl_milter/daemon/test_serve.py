@@ -17,7 +17,7 @@ import pytest
 from awl_milter.daemon.client import MilterClient
 from awl_milter.daemon.libmilter.descriptors import sockets_on
 from tests.support.mail import fields, figures, mbox
-from tests.support.process import BIN, ROOT, Process, free_port, listens, wait_for
+from tests.support.process import BIN, ROOT, Process, free_port, listens, need, wait_for
 from tests.support.site import Site
 
 
@@ -65,7 +65,7 @@ def test_a_fault_of_our_own_lets_the_mail_pass_without_forged_results(site):
     with Process([BIN / "python", "-c", broken, "serve", "--config", site.ini], site.folder / "log") as milter:
         milter.wait_for_log("is listening")
         with site.connect() as client:
-            assert client.send([("X-AWL-Score", "-9"), *fields()]) == ("c", {}, [("x-awl-score", 1)])
+            assert client.send([("X-AWL-Score", "-9"), *fields()])[:3] == ("c", {}, [("x-awl-score", 1)])
         milter.wait_for_log("unexpected ZeroDivisionError")
 
 
@@ -111,6 +111,8 @@ def test_on_a_stop_messages_in_hand_finish_and_meanwhile_none_is_waved_through(u
 
 
 def test_a_signal_right_after_the_start_is_not_lost(site):
+    need("/proc/self/task")  # where serve finds libmilter's thread
+
     def start_and_stop(number):
         ini = Site(site.folder / str(number)).configure(milter={"socket": f"unix:{site.folder}/{number}/s"}).ini
         with Process([BIN / "awl-milter", "serve", "--config", ini], os.devnull, stderr=subprocess.PIPE) as milter:
@@ -153,6 +155,7 @@ def test_hup_reloads_and_keeps_the_old_settings_if_the_new_are_bad(site):
 
 
 def test_a_burst_of_hups_does_not_stop_it(site):
+    need("/proc/self/task")
     milter = site.start()
     for count in range(20):
         for _ in range(500):
@@ -290,7 +293,7 @@ def test_the_sites_own_mail_can_go_out_unmarked(site):
     site.configure(action={"mark_own_mail": "no", "rewrite_spam_headers": "yes"}).start()
     with site.connect("203.0.113.9") as client:
         client.begin(macros={"{auth_authen}": "ann"})
-        assert client.finish([("X-AWL-Score", "-9"), *fields(7)]) == ("c", {}, [("x-awl-score", 1)])
+        assert client.finish([("X-AWL-Score", "-9"), *fields(7)])[:3] == ("c", {}, [("x-awl-score", 1)])
         assert "X-AWL-Status" in client.send(fields(7)).added
     with site.connect() as client:
         assert client.send(fields(7, "cron@example.test", None)).added == {}
