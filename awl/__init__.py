@@ -26,4 +26,4 @@ __all__ = [
     "StoreError",
     "Verdict",
 ]
-__version__ = "1.1.0"
+__version__ = "1.2.0"
