@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from awl.key import LOCAL, NO_NETWORK, join_key, to_bytes, to_text
@@ -14,10 +15,6 @@ SITE = "GLOBAL"
 """The list that a DBM file holds under SpamAssassin's plain keys."""
 MANUAL_SCORE = 100.0
 DAY = 86400.0
-SEEN = "seen:"
-"""Starts the name of a record that only says that a message has been counted."""
-SEEN_DAYS = 14
-"""Such a record need only outlast a sender's retries."""
 
 make = tuple.__new__
 """Makes a NamedTuple from all its fields in half the time of its own call. A message needs some fifty."""
@@ -173,6 +170,44 @@ class Size(NamedTuple):
 
 def fade(age: float, half_life: float) -> float:
     return math.pow(0.5, age / half_life) if age > 0 else 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    """A record's two numbers at one moment."""
+
+    weight: float = 0.0
+    total: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.weight if self.weight > 0 else 0.0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.weight, self.total))
+
+    def at(self, key: RecordKey, when: float, note: str = "") -> Record:
+        return Record(key, self.weight, self.total, when, note)
+
+    def __add__(self, other: Sum) -> Sum:
+        return Sum(self.weight + other.weight, self.total + other.total)
+
+    def __sub__(self, other: Sum) -> Sum:
+        """Never less than nothing."""
+        return Sum(self.weight - other.weight, self.total - other.total) if self.weight - other.weight > 1e-6 else Sum()
+
+    def __mul__(self, factor: float) -> Sum:
+        return Sum(self.weight * factor, self.total * factor)
+
+
+_NOTHING = Sum()
+
+
+def faded(record: Record | None, now: float, half_life: float) -> Sum:
+    if record is None:
+        return _NOTHING
+    kept = fade(now - record.time, half_life)
+    return Sum(record.weight * kept, record.total * kept)
 
 
 def record_key(user: str, owner: str, name: str) -> RecordKey:

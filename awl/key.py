@@ -33,6 +33,13 @@ def fold_address(address: str) -> str:
     return address.translate(_FOLD)
 
 
+def mailbox(address: str, delimiters: str) -> str:
+    """The address without its tag."""
+    local, at, domain = address.rpartition("@")
+    tags = [place for delimiter in delimiters if (place := local.find(delimiter)) > 0]
+    return local[: min(tags)] + at + domain if tags else address
+
+
 def spellings(address: str) -> list[str]:
     """A folded address, and the same with its domain in Unicode and in `xn--` form. Mail has either."""
     local, _, domain = address.rpartition("@")

@@ -90,3 +90,4 @@ class Message(NamedTuple):
     time: float | None = None
     """When it arrived, in seconds since the epoch; None for now."""
     envelope_sender: str = ""
+    """`<>` is the null sender; empty is unknown."""

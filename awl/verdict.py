@@ -20,8 +20,67 @@ class Skip(str, Enum):
     WRAPPED = "wrapped"
 
 
+class Authentication(str, Enum):
+    """What the site's own checks say of a message's From domain."""
+
+    PASS = "pass"
+    FAIL = "fail"
+    NONE = "none"
+
+
+class StreamKind(str, Enum):
+    PERSONAL = "personal"
+    NEWSLETTER = "newsletter"
+    AUTHOR = "author"
+    """A post to a list that has put its own address into From."""
+
+
+class Stream(NamedTuple):
+    """Which of an address's kinds of mail a message is."""
+
+    kind: StreamKind = StreamKind.PERSONAL
+    id: str = ""
+    """A newsletter's List-Id, or a digest of an author."""
+    author: str = ""
+
+
+class Trait(NamedTuple):
+    """Something that a message has in common with others. See reading/traits.py."""
+
+    id: str
+    words: str
+
+
+class TraitEvidence(NamedTuple):
+    """A trait, with the parts of the site's spam and of its good mail that have it."""
+
+    words: str
+    in_spam: float
+    in_good_mail: float
+
+
+class Outcome(str, Enum):
+    """What a message has been counted as."""
+
+    GOOD = "good"
+    RESCUED = "rescued"
+    """Good mail, though the scanner flagged it."""
+    FLAGGED = "flagged"
+    UNSURE = "unsure"
+    """Neither: we lifted it, or it is a stranger's that only just passed."""
+
+
+class Seal(NamedTuple):
+    """What a later report needs to know of a message, signed. See models/seals.py."""
+
+    outcome: Outcome
+    recipient: str
+    traits: tuple[str, ...]
+    signature: str = ""
+
+
 class Traits(NamedTuple):
-    """Short digests of what a message shares with others, for the reputation model. See reading/traits.py."""
+    """The digests in the `traits` field of a status header of release 1.1. No later release uses them."""
 
     source: str
     name: str
@@ -42,17 +101,21 @@ class Sender(NamedTuple):
     via: str = ""
     """That machine's base, if it is not the origin's."""
     traits: Traits | None = None
+    authentication: Authentication = Authentication.NONE
+    stream: Stream = Stream()
 
     @property
     def place(self) -> str:
-        """What tells this sender from a forger of the same address."""
-        if self.signer:
-            return f"signer={self.signer}"
+        """The signer, else the network. Under `model = awl` this tells the sender from a forger."""
+        return f"signer={self.signer}" if self.signer else self.network
+
+    @property
+    def network(self) -> str:
         return f"ip={self.slot.base},via={self.via}" if self.via else f"ip={self.slot.base}"
 
 
 class Influence(NamedTuple):
-    """One identity's history under the reputation model, and how far it moved the score."""
+    """How far one thing moved the score under the reputation model; for a history, with its weight and mean."""
 
     identity: str
     weight: float
@@ -69,7 +132,7 @@ class Reports(NamedTuple):
     spam: float
     ham: float
     network: float = 0.0
-    """The points for their reports on others from the same network, before the limit on `delta`."""
+    """Only in a status header of release 1.1: the points for their reports on others from the same network."""
 
 
 class Verdict(NamedTuple):
@@ -90,6 +153,10 @@ class Verdict(NamedTuple):
     """The scanner's verdict, where that stands whatever the score."""
     reports: Reports | None = None
     """Their share of `delta`, if users have reported the sender."""
+    authentication: Authentication = Authentication.NONE
+    evidence: tuple[TraitEvidence, ...] = ()
+    """The traits that weighed most, if traits moved the score."""
+    seal: Seal | None = None
 
     @property
     def spam(self) -> bool | None:
@@ -107,6 +174,20 @@ class Verdict(NamedTuple):
     @property
     def adjusted(self) -> float | None:
         return self.score + self.delta if self.score is not None and self.delta else self.score
+
+    @property
+    def shared_delta(self) -> float:
+        """The share of the traits that the sender has in common with strangers."""
+        return sum(share.delta for share in self.influences or () if share.identity == "traits")
+
+    def limited_to(self, most: float | None) -> "Verdict":
+        """With a delta no larger than that, which its shares still add up to."""
+        if most is None or not self.delta or abs(self.delta) <= most:
+            return self
+        part = most / abs(self.delta)
+        influences = self.influences and tuple(share._replace(delta=share.delta * part) for share in self.influences)
+        users = self.reports and self.reports._replace(delta=self.reports.delta * part)
+        return self._replace(delta=most if self.delta > 0 else -most, influences=influences, reports=users)
 
     @property
     def key(self) -> str | None:

@@ -1,131 +1,79 @@
-"""The records under which the reputation model knows a message. docs/stores.rst has their format.
+"""Who the reputation model takes a sender to be.
 
-An identity's record sums its messages' clipped scores. The admin's reports on it are in a second record,
-and users' in a third, each counting 1 for spam and -1 for ham.
+- Mail that its From domain vouches for is one sender on every network. Other mail is a sender for each network
+  that it comes from, and mail that fails DMARC is kept apart from both.
+- A `+tag` makes no difference.
+- An address's newsletters are not its other mail, and each author on a list that rewrites From is a sender.
+- A newsletter whose List-Id belongs to its From domain is one sender, whatever its address.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
-from typing import NamedTuple
 
-from awl.history import EntrySlot, RecordKey, make, record_key
-from awl.key import network_base
-from awl.models.weighing import CLAIMED, CONNECTING, SHAPE, SOURCE
+from awl.history import EntrySlot, record_key, unescape
+from awl.key import mailbox, network_base
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
+from awl.reading.domains import domain_of, registered_domain, same_owner
+from awl.records import HISTORY, NEWSLETTER, Identity
 from awl.stores.base import Store
-from awl.verdict import Sender, Traits
+from awl.verdict import Authentication, Sender, Stream, StreamKind
 
-BOUND = "="
-"""Starts the note of an address's record once it is known to be from the connecting network that it names."""
-OWN = -1
+_PROVEN, _FAILED = "proven", "failed"
 
 
-class Identity(NamedTuple):
-    name: str
-    kind: int
-    messages: RecordKey
-    reports: RecordKey
+def identity(sender: Sender) -> Identity:
+    if sender.authentication is Authentication.PASS:
+        return _at(sender, _PROVEN)
+    unproven = _at(sender, sender.network)
+    return unproven.marked(_FAILED) if sender.authentication is Authentication.FAIL else unproven
 
 
-@lru_cache(8192)
-def _identity(name: str, kind: int, user: str, owner: str, record: str) -> Identity:
-    return make(Identity, (name, kind, record_key(user, owner, record), record_key(user, owner, f"reported:{record}")))
+def earlier_identities(sender: Sender, own: Identity) -> list[Identity]:
+    """The same sender before its domain vouched for it, and as releases before 1.2 knew it."""
+    if sender.authentication is Authentication.FAIL:
+        return []
+    earlier = (_at(sender, sender.network), Identity(sender.slot.address, sender.place))
+    return [one for one in dict.fromkeys(earlier) if one != own]
 
 
-@lru_cache(4096)
-def _networks(ip: IPAddress) -> tuple[str, str, str]:
-    return f"net={network_base(ip, 8, 24)}", network_base(ip, 16, 32), network_base(ip, 24, 56)
+def _at(sender: Sender, place: str) -> Identity:
+    address, (kind, name, _) = mailbox(sender.slot.address, "+"), sender.stream
+    if kind is StreamKind.NEWSLETTER and same_owner(name, domain := domain_of(address)):
+        return Identity(f"list={name}@{registered_domain(domain)}", place)
+    return Identity(address, place if kind is StreamKind.PERSONAL else f"{place},{kind.value}={name}")
 
 
-def own(sender: Sender) -> Identity:
-    return _identity("address", OWN, sender.slot.user, sender.slot.address, f"address:{sender.place}")
-
-
-def direct(sender: Sender) -> Identity:
-    """The same, had the origin itself connected."""
-    return own(Sender(sender.slot, sender.origin_ip, sender.signer))
-
-
-def relayed(sender: Sender) -> list[Identity]:
-    """The address with the connecting network alone, for one who posts through a list from changing places."""
-    return [_identity("relayed", OWN, *sender.slot[:2], f"via:{sender.via}")] if sender.via else []
-
-
-def shared(sender: Sender) -> list[Identity]:
-    user, traits = sender.slot.user, sender.traits
-    found = claimed(sender)
-    if sender.hop is not None:
-        found += connecting(user, sender.hop, traits.source if traits else "")
-        if traits:
-            found.append(_identity("hop_name", SHAPE, user, f"name={traits.name}", "name"))
-    if traits:
-        found += _shapes(user, traits[2:])
-    return found
-
-
-@lru_cache(2048)
-def _shapes(user: str, digests: tuple[str, ...]) -> tuple[Identity, ...]:
-    shapes = zip(Traits._fields[2:], digests, strict=True)
-    return tuple(_identity(name, SHAPE, user, f"{name}={value}", "shape") for name, value in shapes)
-
-
-@lru_cache(2048)
-def connecting(user: str, hop: IPAddress, source: str) -> tuple[Identity, ...]:
-    wide, network, subnet = _networks(hop)
-    names = {"hop_subnet": subnet, "hop_network": network, SOURCE: source and f"{source}:{network}"}
-    return tuple(_identity(name, CONNECTING, user, wide, f"{name}:{value}") for name, value in names.items() if value)
-
-
-def claimed(sender: Sender) -> list[Identity]:
-    """The signer's, and the origin's, which may be forged. The first release had no others."""
-    return list(_claimed(sender.slot, sender.origin_ip, sender.signer))
-
-
-@lru_cache(2048)
-def _claimed(slot: EntrySlot, origin: IPAddress | None, signer: str) -> tuple[Identity, ...]:
-    user, address, base, _ = slot
-    found = [_identity("signer", CONNECTING, user, f"signer={signer}", "signer")] if signer else []
-    if origin is not None:
-        wide, network, subnet = _networks(origin)
-        if not signer:
-            found.append(_identity("domain", CLAIMED, user, wide, f"domain:{address.rpartition('@')[2]}:{base}"))
-        found.append(_identity("subnet", CLAIMED, user, wide, f"subnet:{subnet}"))
-        found.append(_identity("network", CLAIMED, user, wide, f"network:{network}"))
-        found.append(_identity("wide", CLAIMED, user, wide, "wide"))
-    return tuple(found)
-
-
-def users_key(identity: Identity, policy: Policy) -> RecordKey:
-    """Users agree across their lists, so theirs are in the site's."""
-    return _users_key(policy.username, identity.messages)
-
-
-@lru_cache(4096)
-def _users_key(user: str, messages: RecordKey) -> RecordKey:
-    return record_key(user, messages.owner, f"users:{messages.name}")
-
-
-def note(sender: Sender) -> str:
-    """The address's record notes the connecting IP, from which `show` finds the sender's other identities."""
-    return f"{BOUND}{sender.hop or ''}"
+def owners_of(store: Store, user: str, address: str) -> list[str]:
+    """All under which an address's mail is known: as written, without its tag, and its newsletters."""
+    untagged = mailbox(address, "+")
+    names = (record.key.name for record in store.records(record_key(user, untagged, "")[:2]))
+    newsletters = [name.removeprefix(NEWSLETTER) for name in names if name.startswith(NEWSLETTER)]
+    return list(dict.fromkeys([address, untagged, *newsletters]))
 
 
 def known_senders(store: Store, user: str, address: str, policy: Policy) -> Iterator[Sender]:
-    """The address as each network or signer from which this model knows it."""
-    found: dict[str, Sender] = {}
-    for record in store.records(record_key(user, address, "")[:2]):
-        identity, _, place = record.key.name.removeprefix("reported:").partition(":")
-        if identity == "address":
-            found[place] = sender_at(user, address, place, policy, parse_ip(record.note.removeprefix(BOUND)))
+    """Each sender that the address is known as."""
+    found: dict[Identity, Sender] = {}
+    for owner in owners_of(store, user, address):
+        for record in store.records(record_key(user, owner, "")[:2]):
+            name = record.key.name.removeprefix("reported:")
+            if name.startswith(HISTORY):
+                known = Identity(owner, unescape(name.removeprefix(HISTORY)))
+                found[known] = sender_for(known, user, address, policy, parse_ip(record.note.removeprefix("=")))
     return iter(found.values())
 
 
-def sender_at(user: str, address: str, place: str, policy: Policy, ip: IPAddress | None = None) -> Sender:
-    """The opposite of `Sender.place`, with the connecting IP if that is known."""
-    kind, _, name = place.partition("=")
-    if kind == "signer":
-        base = network_base(ip, policy.ipv4_mask_len, policy.ipv6_mask_len)
-        return Sender(EntrySlot(user, address, base, name if policy.distinguish_signed else ""), ip, name, ip)
-    base, _, via = name.partition(",via=")
-    return Sender(EntrySlot(user, address, base), None if via else ip, "", ip, via)
+def sender_for(known: Identity, user: str, address: str, policy: Policy, ip: IPAddress | None = None) -> Sender:
+    """The opposite of `identity`, with the client's IP if that is known."""
+    parts = dict(part.partition("=")[::2] for part in known.place.split(","))
+    stream = Stream()
+    for kind in (StreamKind.NEWSLETTER, StreamKind.AUTHOR):
+        stream = Stream(kind, parts[kind.value]) if kind.value in parts else stream
+    if known.owner.startswith("list=") and known.owner != address:
+        stream = Stream(StreamKind.NEWSLETTER, known.owner.removeprefix("list=").rpartition("@")[0])
+    signer, via = parts.get("signer", ""), parts.get("via", "")
+    base = parts.get("ip") or network_base(ip, policy.ipv4_mask_len, policy.ipv6_mask_len)
+    proven = _PROVEN in parts or same_owner(signer, domain_of(address))
+    authentication = Authentication.FAIL if _FAILED in parts else Authentication.PASS if proven else Authentication.NONE
+    slot = EntrySlot(user, address, base, signer if policy.distinguish_signed else "")
+    return Sender(slot, None if via else ip, signer, ip, via, authentication=authentication, stream=stream)

@@ -2,12 +2,11 @@
 unadjusted score to the sender's entry. A mean of zero is history like any other.
 """
 
-from collections.abc import Mapping
-
-from awl.history import MANUAL_SCORE, SEEN, History, Record, RecordKey, Update, record_key
-from awl.models import orders
+from awl.history import MANUAL_SCORE, History, Record, RecordKey, Update, record_key
+from awl.models import orders, reports
 from awl.policy import Policy
-from awl.reading.facts import Facts, digest, fingerprint
+from awl.reading.facts import Facts, fingerprint, message_key
+from awl.records import SEEN, Identity, digest
 from awl.stores.base import Store
 from awl.verdict import Sender, Verdict
 
@@ -20,16 +19,18 @@ class AwlModel:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
-    def judge(self, facts: Facts, store: Store, also: list[RecordKey]) -> tuple[Verdict, Mapping[RecordKey, Record]]:
-        """With the records read in the same transaction, those under `also` among them."""
+    def judge(self, facts: Facts, store: Store) -> Verdict:
         sender, score, policy = facts.sender, facts.score, self._policy
         if facts.skipped or sender is None or score is None:
-            return facts.unchanged(), {}
-        slot, receipt = sender.slot, None
+            return facts.unchanged()
+        slot, receipt, identity = sender.slot, None, Identity(sender.slot.address, sender.place)
         if policy.count_once and (message := fingerprint(facts.headers)):
             key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
             receipt = Record(key, 1.0, score, facts.time)
-        before = store.update(Update(reads=also + orders.keys(slot, policy), receipt=receipt, slot=slot, score=score))
+        crowd_key = reports.crowd_key(identity, policy)
+        reads = [crowd_key, *orders.keys(slot, policy)]
+        before = store.update(Update(reads=reads, receipt=receipt, slot=slot, score=score))
+
         history = History.of(before.entries)
         if before.receipt and history.messages:  # a copy is judged as the first was: without its own score
             history = History(history.messages - 1, history.total - before.receipt.total)
@@ -40,12 +41,15 @@ class AwlModel:
                 delta = 0.0
             elif history == History.of(before.entries):
                 store.merge([orders.note(slot, facts.time)])
-        return facts.moved(delta, history.messages, history.mean), before.records
+        verdict = facts.moved(delta, history.messages, history.mean)
+        if crowd := before.records.get(crowd_key):
+            verdict = reports.weigh_by_number(verdict, reports.read_opinions(store, policy, facts, {identity: crowd}))
+        return verdict.limited_to(policy.max_adjustment)
 
-    def report(self, facts: Facts, sender: Sender, message: str, spam: bool | None, store: Store) -> bool | None:
+    def report_by_admin(self, facts: Facts, sender: Sender, spam: bool | None, store: Store) -> bool | None:
         """Add one score of +100 or -100 to the sender's entry, or take it back. Returns the earlier report."""
         slot = sender.slot
-        key = record_key(slot.user, slot.address, f"report:awl:{message}")
+        key = record_key(slot.user, slot.address, f"report:awl:{message_key(facts.headers)}")
         weight = float(spam is not None)
         receipt = Record(key, weight, weight * (MANUAL_SCORE if spam else -MANUAL_SCORE), facts.time)
         if spam is None and not store.find_records([key]):
@@ -56,3 +60,14 @@ class AwlModel:
         elif self._policy.min_count:
             store.merge([orders.note(slot, facts.time)])
         return earlier.total > 0 if earlier and earlier.weight else None
+
+    def report_by_user(self, facts: Facts, sender: Sender, spam: bool | None, store: Store, by: str) -> str:
+        (key,) = self.vote_keys(facts, sender, store, by)
+        return reports.cast(store, self._policy, key, spam, facts.time, sender.place)
+
+    def vote_keys(self, facts: Facts, sender: Sender, store: Store, by: str) -> list[RecordKey]:
+        identity = Identity(sender.slot.address, sender.place)
+        return [reports.vote_key(identity, message_key(facts.headers), by, self._policy)]
+
+    def save_counts(self, store: Store) -> None:
+        """This model keeps nothing in memory."""

@@ -1,16 +1,22 @@
 """What an admin has ordered for a sender, with `welcome`, `block` or `learn`.
 
-An order is a score of 100 either way in the sender's entry, as in SpamAssassin. Records add what an
-entry cannot say: that an order is among its first few scores, and that a block is for every recipient.
+An order is a score of 100 either way in the sender's entry, as in SpamAssassin. Under `model = awl` later
+messages join it, so it wears off. Under the reputation model it holds until it is lifted, and is also a record,
+which covers every `+tag` and can be for a whole domain. An order on one address goes before one on its domain.
 """
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
 
-from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, record_key
-from awl.key import LOCAL
+from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, Snapshot, record_key
+from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.policy import Policy
+from awl.reading.domains import domain_of
+from awl.records import ORDER
 from awl.stores.base import Store
+from awl.verdict import Sender
+
+_ANYWHERE = "anywhere"
 
 
 def keys(slot: EntrySlot, policy: Policy) -> list[RecordKey]:
@@ -27,6 +33,34 @@ def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Reco
         return None
     site, own = (records.get(_reach_key(user, slot.address)) for user in (policy.username, slot.user))
     return History(1, MANUAL_SCORE) if site and not (own and own.time >= site.time) else None
+
+
+def lasting_keys(sender: Sender, policy: Policy) -> list[RecordKey]:
+    """The records that `lasting_order` needs."""
+    return [*(key for group in _order_keys(sender.slot, policy) for key in group), *keys(sender.slot, policy)]
+
+
+def lasting_order(sender: Sender, policy: Policy, found: Snapshot) -> float:
+    """Under the reputation model: 100 for a block, -100 for a welcome, else 0."""
+    slot = sender.slot
+    on_address, on_domain = (_latest(group, found.records) for group in _order_keys(slot, policy))
+    history = site_block(slot, policy, found.records) or History.of(found.entries)  # an earlier release has no record
+    return on_address or (history.total / history.messages if is_bare_order(history) else on_domain)
+
+
+def _order_keys(slot: EntrySlot, policy: Policy) -> tuple[list[RecordKey], list[RecordKey]]:
+    """For the address, and for its domain. The site's own mail heeds only an order that is tied to it."""
+    users = dict.fromkeys([slot.user, policy.username])
+    places = [slot.place] if slot.base == LOCAL else [slot.place, _ANYWHERE]
+    owners = (mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
+    address, domain = ([record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners)
+    return address, domain
+
+
+def _latest(group: list[RecordKey], records: Mapping[RecordKey, Record]) -> float:
+    """Of the site's orders, only a block reaches a recipient's own list."""
+    given = [records[key] for key in group if key in records and (key.user == group[0].user or records[key].total > 0)]
+    return max(given, key=lambda order: order.time).total if given else 0.0
 
 
 def is_bare_order(history: History) -> bool:
@@ -49,13 +83,17 @@ def give(
 ) -> int:
     """Put one score at each place, or none, instead of all of an address's history. Returns how much went.
 
-    Only the base and signer of `places` count.
+    Only the base and signer of `places` count. The address may be `@DOMAIN`, which has no entries.
     """
     gone, now = 0, time.time()
     for user in sorted(users, key=lambda user: user != policy.username):  # the site's first
         slots = [place._replace(user=user, address=address) for place in places] if score else []
-        gone += store.replace(user, address, [Entry(slot, 1, score or 0, now) for slot in slots])
-        if not (score and policy.per_recipient):
+        entries = [] if address.startswith("@") else [Entry(slot, 1, score or 0, now) for slot in slots]
+        gone += store.replace(user, address, entries)
+        if score and policy.model == "reputation":
+            wheres = [slot.place if slot.signer or slot.base != NO_NETWORK else _ANYWHERE for slot in slots]
+            store.merge([Record(record_key(user, mailbox(address, "+"), ORDER + w), 1.0, score, now) for w in wheres])
+        if not (entries and policy.per_recipient and score):
             continue
         site = _reach_key(policy.username, address)
         if score > 0 if user == policy.username else store.find_records([site]):

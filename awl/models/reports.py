@@ -1,139 +1,190 @@
-"""Users' reports, the same under both models. docs/reports.rst is the manual.
+"""Users' reports. docs/reports.rst is the manual, and records.py lists the records.
 
-A report decides the reporter's own mail from that sender. For everyone else each user counts once,
-however many messages they report, and is worth one point, until three agree: then it is as if each
-recipient had reported. Entries are never touched, so a report can be taken back without a trace.
+A report decides the reporter's own mail from that sender, and that of the address at which the message arrived.
+For everyone else each user counts once, however many messages they report. When three agree, it is as if each
+recipient had reported. Under `model = awl`, fewer are worth a point each. Under the reputation model they are
+worth nothing here, and three must also be a third of the sender's readers.
 
-For each sender, in the site's list, there are three kinds of record:
-
-vote     One user's report on one message. Its total is 1 for spam and -1 for ham; its weight is 0 once
-         the opposite report has withdrawn it.
-stance   One user's votes. Its total counts those of the latest kind, with that sign; its weight the others.
-crowd    The users' stances as they fade, each 1 or -1: the sum of their sizes, and their sum.
+Entries are never touched, so a report can be taken back without a trace.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from collections.abc import Iterator, Mapping, Sequence
 from math import copysign
 from typing import NamedTuple
 
-from awl.history import DAY, Record, RecordKey, escape, fade, fit, record_key
-from awl.key import fold_address, spellings
+from awl.history import DAY, Record, RecordKey, escape, fade, faded, fit, record_key
+from awl.key import fold_address, mailbox, spellings
 from awl.policy import Policy
-from awl.reading.facts import Facts, digest, mailbox
+from awl.reading.facts import Facts
+from awl.records import VOTE, Identity, digest
 from awl.stores.base import Store
-from awl.verdict import Reports, Sender, Verdict
+from awl.verdict import Authentication, Reports, Verdict
 
 _AGREED = 2.0  # more than this many users, so three at least
+_READERS_A_REPORTER = 3.0
 _SPAM_LIFT, _SPAM_MARGIN = 20.0, 1.0  # by how much at most, and to how far over the threshold
 _HAM_RELIEF, _HAM_MARGIN = 5.0, 3.0  # how far below the scanner's score at most, and below the threshold
+_OWN_RELIEF = {Authentication.PASS: 10.0, Authentication.NONE: _HAM_RELIEF, Authentication.FAIL: 0.0}
 _MOST_RECIPIENTS = 10
+FLAGGED = "flagged"
+"""Marks the identity under which spam reports on flagged messages are kept."""
 
 
 class Vote(NamedTuple):
-    """A user's report that stands."""
+    """A user's report on one message."""
 
     by: str
     spam: bool
     time: float
     place: str
     key: RecordKey
+    stands: bool
+    """The opposite report has not withdrawn it."""
+
+    @property
+    def message(self) -> str:
+        return self.key.name.split(":")[2].partition("+")[0]
+
+
+class Opinions(NamedTuple):
+    """What users say of a sender, as it has faded."""
+
+    own: float
+    """The recipients' own reports: up to 1 for spam, down to -1 for ham, and 0 unless all are of one mind."""
+    spam: float
+    ham: float
+    disputed: bool = False
+    """A recipient has reported one of its flagged messages as spam."""
 
 
 def reporter(name: str, policy: Policy) -> str:
     """One name for a user, with or without a tag and in any spelling. It may be a login without a domain."""
-    return _reporter(name, policy.recipient_delimiter)
-
-
-def _reporter(name: str, delimiters: str) -> str:
-    name = mailbox(fold_address(name), delimiters + "+")
+    name = mailbox(fold_address(name), policy.recipient_delimiter + "+")
     return fit(escape(spellings(name)[-1] if "@" in name and not name.isascii() else name), 70)
 
 
-def keys(facts: Facts, policy: Policy) -> list[RecordKey]:
-    """The records that bear on a message: the crowd, and then two stances for each recipient."""
-    if (sender := facts.sender) is None:
-        return []
-    recipients = tuple(facts.recipients) if len(facts.recipients) <= _MOST_RECIPIENTS else ()
-    names = _names if sum(map(len, recipients)) < 300 else _names.__wrapped__
-    return [
-        record_key(policy.username, sender.slot.address, name)
-        for name in names(sender.place, recipients, policy.recipient_delimiter)
+def names_of(recipient: str, policy: Policy) -> list[str]:
+    """Those by which a recipient may have reported: their address, and their login."""
+    name = reporter(recipient, policy)
+    return [name, name.rpartition("@")[0]] if "@" in name else [name]
+
+
+def crowd_key(sender: Identity, policy: Policy) -> RecordKey:
+    """It is there if anyone has reported the sender. Users agree across their lists, so it is in the site's."""
+    return record_key(policy.username, sender.owner, f"crowd:{sender.id}")
+
+
+def read_opinions(
+    store: Store, policy: Policy, facts: Facts, crowds: Mapping[Identity, Record], only_spam: Sequence[Identity] = ()
+) -> Opinions:
+    """On a sender who has been reported as these identities. Of those in `only_spam`, ham reports do not count."""
+    now, half_life = facts.time, policy.half_life_days * DAY
+    recipients = facts.recipients if len(facts.recipients) <= _MOST_RECIPIENTS else ()
+    keys = [
+        {
+            _stance_key(crowd.key, name): sender
+            for sender, crowd in crowds.items()
+            for name in (*names_of(recipient, policy), f"to={_alias(recipient, policy)}")
+        }
+        for recipient in recipients
     ]
+    stances = store.find_records([key for own in keys for key in own]) if keys else {}
+    views, disputed = [], False
+    for own in keys:
+        found = [
+            stances[key] for key in own if key in stances and (stances[key].total > 0 or own[key] not in only_spam)
+        ]
+        disputes = [stance for stance in found if own[stance.key].place.startswith(FLAGGED)]
+        latest = max((stance for stance in found if stance not in disputes), key=lambda one: one.time, default=None)
+        disputed = disputed or any(now - stance.time < half_life for stance in disputes)
+        if latest is None or (latest.total < 0 and any(stance.time >= latest.time for stance in disputes)):
+            views.append(0.0)
+        else:
+            views.append(copysign(fade(now - latest.time, half_life), latest.total))
+
+    spam = ham = 0.0
+    for sender, crowd in crowds.items():
+        if not sender.place.startswith(FLAGGED):
+            users, net = faded(crowd, now, half_life)
+            spam, ham = max(spam, (users + net) / 2), max(ham, 0.0 if sender in only_spam else (users - net) / 2)
+    are_of_one_mind = bool(views) and (min(views) > 0 or max(views) < 0)  # a message has one header
+    return Opinions(min(views, key=abs) if are_of_one_mind else 0.0, spam, ham, disputed)
 
 
-@lru_cache(2048)
-def _names(place: str, recipients: tuple[str, ...], delimiters: str) -> tuple[str, ...]:
-    place = digest(place)[:12]
-    names = [f"crowd:{place}"]
-    for recipient in recipients:
-        name = _reporter(recipient, delimiters)
-        names += (f"stance:{place}:{name}", f"stance:{place}:{name.rpartition('@')[0] or name}")
-    return tuple(names)
+def weigh_by_number(verdict: Verdict, opinions: Opinions) -> Verdict:
+    """The verdict with the reports' share, under `model = awl`."""
+    if strength := opinions.own or _agreement(opinions):
+        return _with_share(verdict, opinions, _decided(verdict, strength, _HAM_RELIEF))
+    points = min(max(opinions.spam - opinions.ham, -_AGREED), _AGREED)
+    return _with_share(verdict, opinions, max(points, min(-_HAM_RELIEF - (verdict.delta or 0.0), 0.0)))
 
 
-def apply(verdict: Verdict, found: list[Record | None], now: float, policy: Policy) -> Verdict:
-    """The verdict with the reports' share. `found` is what the store holds under `keys`.
-
-    The model may have left a share for reports on the sender's neighbours, which is limited here with the rest.
-    """
-    if not (any(found) or verdict.reports) or verdict.score is None or verdict.adjusted is None:
+def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float) -> Verdict:
+    """The same under the reputation model. A ham report counts for as much as the mail proves its sender."""
+    strength, relief = opinions.own, _OWN_RELIEF[verdict.authentication]
+    if not strength:
+        strength, relief = _agreement(opinions), min(relief, _HAM_RELIEF)
+        if strength > 0 and opinions.spam * _READERS_A_REPORTER < readers:
+            strength = 0.0
+    if not (strength or opinions.spam or opinions.ham):
         return verdict
-    half_life = policy.half_life_days * DAY
-    crowd, spam, ham = found[0], 0.0, 0.0
-    if crowd is not None:
-        kept = fade(now - crowd.time, half_life) / 2
-        spam, ham = (max(crowd.weight + sign * crowd.total, 0.0) * kept for sign in (1, -1))
-    # A message has one header, so its recipients must all be of one mind.
-    stances = [full or login for full, login in zip(found[1::2], found[2::2], strict=True)]
-    views = [copysign(fade(now - stance.time, half_life), stance.total) if stance else 0.0 for stance in stances]
-    own = bool(views) and (min(views) > 0 or max(views) < 0)
-
-    score, adjusted, required, neighbours = verdict.score, verdict.adjusted, verdict.required, 0.0
-    if own or (max(spam, ham) > _AGREED + 1e-6 and abs(spam - ham) > min(spam, ham)):
-        strength = min(views, key=abs) if own else copysign(min(max(spam, ham) / 3, 1.0), spam - ham)
-        if strength > 0:
-            delta = max(min(_SPAM_LIFT * strength, required + _SPAM_MARGIN - adjusted), 0.0)
-        else:  # it does not add to what history took off, nor undo an admin's block
-            goal = max(score + _HAM_RELIEF * strength, required - _HAM_MARGIN, adjusted + 2 * _HAM_RELIEF * strength)
-            delta = min(goal - adjusted, 0.0)
-    else:
-        neighbours = verdict.reports.network if verdict.reports else 0.0
-        delta = min(max(spam - ham + neighbours, -_AGREED), _AGREED)
-        delta = max(delta, min(score - _HAM_RELIEF - adjusted, 0.0))
-    return verdict._replace(delta=(verdict.delta or 0.0) + delta, reports=Reports(delta, own, spam, ham, neighbours))
+    return _with_share(verdict, opinions, _decided(verdict, strength, relief) if strength else 0.0)
 
 
-def cast(store: Store, policy: Policy, sender: Sender, message: str, by: str, spam: bool | None, now: float) -> str:
-    """Report a message, or with None take the report back. Doing the same twice changes nothing."""
-    place = sender.place
-    name = f"vote:{digest(place)[:12]}:{message}:{reporter(by, policy)}"
-    return _change(store, policy, record_key(policy.username, sender.slot.address, name), spam, now, fit(place, 45))
+def _agreement(opinions: Opinions) -> float:
+    """Users agree when they are three or more, and over twice as many as those who say otherwise."""
+    fewer, more = sorted((opinions.spam, opinions.ham))
+    agree = more > _AGREED + 1e-6 and more > 2 * fewer
+    return copysign(min(more / 3, 1.0), opinions.spam - opinions.ham) if agree else 0.0
 
 
-def take_back(store: Store, policy: Policy, vote: Vote) -> None:
-    _change(store, policy, vote.key, None, vote.time)
+def _decided(verdict: Verdict, strength: float, relief: float) -> float:
+    """A ham report does not add to what history took off, nor undo the admin's block."""
+    score, adjusted, required = verdict.score or 0.0, verdict.adjusted or 0.0, verdict.required
+    if strength > 0:
+        return max(min(_SPAM_LIFT * strength, required + _SPAM_MARGIN - adjusted), 0.0)
+    goal = max(score + relief * strength, required - _HAM_MARGIN, adjusted + (relief + _HAM_RELIEF) * strength)
+    return min(goal - adjusted, 0.0)
+
+
+def _with_share(verdict: Verdict, opinions: Opinions, delta: float) -> Verdict:
+    users = Reports(delta, bool(opinions.own), opinions.spam, opinions.ham)
+    return verdict._replace(delta=(verdict.delta or 0.0) + delta, reports=users)
+
+
+def vote_key(sender: Identity, message: str, by: str, policy: Policy, arrived_at: str = "") -> RecordKey:
+    """`arrived_at` is the message's recipient, where that is proven."""
+    name = reporter(by, policy)
+    if arrived_at and name not in names_of(arrived_at, policy):
+        message += f"+{_alias(arrived_at, policy)}"
+    return record_key(policy.username, sender.owner, f"{VOTE}{sender.id}:{message}:{name}")
+
+
+def as_vote(record: Record) -> Vote:
+    by = record.key.name.split(":", 3)[3]
+    return Vote(by, record.total > 0, record.time, record.note, record.key, bool(record.weight))
 
 
 def votes(store: Store, of: tuple[str, str] | None = None) -> Iterator[Vote]:
-    """Those on one list's address, or all."""
-    for record in store.records(of and record_key(*of, "")[:2]):
-        if record.key.name.startswith("vote:") and record.weight:
-            yield Vote(record.key.name.split(":", 3)[3], record.total > 0, record.time, record.note, record.key)
+    """Those on one list's owner, or all."""
+    records = store.records(of and record_key(*of, "")[:2])
+    return (as_vote(record) for record in records if record.key.name.startswith(VOTE))
 
 
-def _change(store: Store, policy: Policy, key: RecordKey, spam: bool | None, now: float, note: str = "") -> str:
-    _, place, _, by = key.name.split(":", 3)
-    stance_key, crowd_key = key._replace(name=f"stance:{place}:{by}"), key._replace(name=f"crowd:{place}")
-    sign, outcome = 1.0 if spam else -1.0, ""
+def cast(store: Store, policy: Policy, key: RecordKey, spam: bool | None, now: float, place: str = "") -> str:
+    """Report a message, or with None take the report back. Doing the same twice changes nothing."""
+    _, sender, message, by = key.name.split(":", 3)
+    crowd_at, alias = key._replace(name=f"crowd:{sender}"), message.partition("+")[2]
+    stance_keys = [_stance_key(crowd_at, name) for name in (by, alias and f"to={alias}") if name]
+    sign, outcome, half_life = 1.0 if spam else -1.0, "", policy.half_life_days * DAY
 
     def change(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record | None]:
         nonlocal outcome
-        vote, old = found.get(key), found.get(stance_key)
-        new_vote = None if spam is None else Record(key, 1.0, sign, now, note)
+        vote = found.get(key)
+        new_vote = None if spam is None else Record(key, 1.0, sign, now, fit(place, 45))
         if vote and vote.weight and not (new_vote and vote.total == sign):
             # What withdrew it is remembered, since a report may be handed in twice.
-            outcome, new = "withdrawn", _with(old, stance_key, vote.total, -1, now)
+            outcome, kind, more = "withdrawn", vote.total, -1
             new_vote = new_vote and new_vote._replace(weight=0.0)
         elif new_vote is None:
             outcome = "absent"
@@ -142,20 +193,21 @@ def _change(store: Store, policy: Policy, key: RecordKey, spam: bool | None, now
             outcome = "repeated" if vote.weight else "absent"
             return {}
         else:
-            outcome, new = "new", _with(old, stance_key, sign, 1, now)
-        crowd = found.get(crowd_key, Record(crowd_key, 0.0, 0.0, old.time if old else now))
-        half_life = policy.half_life_days * DAY
+            outcome, kind, more = "new", sign, 1
+        stances = {at: _with_vote(found.get(at), at, kind, more, now) for at in stance_keys}
+        old, new = found.get(stance_keys[0]), stances[stance_keys[0]]
+        crowd = found.get(crowd_at, Record(crowd_at, 0.0, 0.0, old.time if old else now))
         if old:
-            crowd = crowd.without(Record(crowd_key, 1.0, copysign(1, old.total), old.time), half_life)
+            crowd = crowd.without(Record(crowd_at, 1.0, copysign(1, old.total), old.time), half_life)
         if new:
-            crowd = crowd.plus(Record(crowd_key, 1.0, copysign(1, new.total), new.time), half_life)
-        return {key: new_vote, stance_key: new, crowd_key: crowd if crowd.weight > 1e-6 else None}
+            crowd = crowd.plus(Record(crowd_at, 1.0, copysign(1, new.total), new.time), half_life)
+        return {key: new_vote, **stances, crowd_at: crowd if crowd.weight > 1e-6 else None}
 
-    store.change([key, stance_key, crowd_key], change)
+    store.change([key, *stance_keys, crowd_at], change)
     return outcome
 
 
-def _with(stance: Record | None, key: RecordKey, sign: float, more: int, now: float) -> Record | None:
+def _with_vote(stance: Record | None, key: RecordKey, sign: float, more: int, now: float) -> Record | None:
     """The stance with one vote more, which is then the latest, or one less."""
     side = copysign(1, stance.total) if stance else sign
     counts = {side: abs(stance.total) if stance else 0.0, -side: stance.weight if stance else 0.0}
@@ -163,3 +215,11 @@ def _with(stance: Record | None, key: RecordKey, sign: float, more: int, now: fl
     side = sign if more > 0 else side if counts[side] else -side
     when = now if more > 0 or stance is None else stance.time
     return Record(key, counts[-side], side * counts[side], when) if counts[side] else None
+
+
+def _stance_key(crowd: RecordKey, name: str) -> RecordKey:
+    return record_key(crowd.user, crowd.owner, f"{crowd.name.replace('crowd', 'stance', 1)}:{name}")
+
+
+def _alias(recipient: str, policy: Policy) -> str:
+    return digest(reporter(recipient, policy))[:6]

@@ -1,150 +1,143 @@
-"""The reputation model's formula: from each identity's history to its share of the adjustment.
+"""The policy of the reputation model: from what is known of a sender, to a verdict. Nothing here touches a store.
 
-The sender's own history pulls the score toward its mean. The identities that they share with others each
-have a weight in points, and these are added. How far they are believed depends on who can choose them:
+1. The sender's own history pulls the score toward its mean, by 5 points down at most. Mail that fails DMARC has
+   no history.
+2. That credit ends when flagged messages come in a row, as from a stolen account, and clean mail brings it back.
+   It also ends when someone reports one of the flagged messages as spam.
+3. A stranger is raised by the traits that they share with the site's spam. A known sender never is. The look of
+   good mail is worth half a point at most, since anyone can copy it. Mail that its domain vouches for, where that domain has sent no spam, is not raised from
+   1.5 to the threshold: a first login code must arrive, whatever it looks like.
+4. Users' reports decide the reporter's own mail, and everyone's once enough of the readers agree.
+5. The admin's order holds at any score. Only the recipient's own spam report goes before a welcome.
 
-- Only the connecting network's and the signer's can lower a score. Only they can lift a 2 over a threshold
-  of 5, and that takes two spam reports on one of them.
-- All others can be forged, or are shared by strangers. They only raise: a shape least, since honest mail
-  from all over has it too.
-- None is held against a sender who is known, so no neighbour or forger can spoil one.
-
-docs/reputation.rst has the formula in full, and the measurements.
+docs/reputation.rst has the same with numbers, and the measurements.
 """
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
-from awl.history import make
-from awl.verdict import Influence
+from awl.history import Sum
+from awl.models import reports
+from awl.models.reports import Opinions
+from awl.models.traits import Evidence
+from awl.policy import Policy
+from awl.reading.facts import Facts
+from awl.verdict import Authentication, Influence, Outcome, Verdict
 
-CONNECTING, CLAIMED, SHAPE = range(3)
-"""The kinds of shared identity."""
-SOURCE = "source"
-"""The one connecting identity that a neighbour on the same network can claim."""
-
-REPORT_WEIGHT, REPORT_DISTANCE = 10.0, 10.0
-"""In a sender's own history a report counts as so many messages, so far from the threshold."""
 NOTHING = 1e-3
 """A weight that has faded below this is no history."""
-_MOST_LOWERED = 5.0
-_MOST_RAISED, _MOST_UNPROVEN, _MOST_FOR_SHAPE = 4.5, 2.9, 1.4
-_MOST_LOWERED_BY_OTHERS = 0.5  # for a stranger; twice that for a known sender
-_KNOWN, _ESTABLISHED = 2.0, 5.0  # messages, of a sender and of a network
+REPORT_WEIGHT, REPORT_DISTANCE = 10.0, 10.0
+"""In a sender's history the admin's report counts as so many messages, so far from the threshold."""
+LONGEST_RUN = 5.0
+"""Of a longer run of flagged messages only so many are remembered, so three clean ones end any."""
+_RUN_THAT_ENDS_CREDIT = 2.5
+_MOST_LOWERED, _MOST_FOR_LOOK = 5.0, 0.5
+_KNOWN, _WELL_KNOWN = 1.5, 5.0  # clean messages: two that have faded a little, and five
+_MESSAGES_A_REPORTER = 4.0
+_NEAR_THRESHOLD = 1.5
+_SAFE_SCORE, _MOST_FOR_VOUCHED = 1.5, 3.4
+_BLOCK_MARGIN, _WELCOME_MARGIN = 1.0, 3.0  # over and under the threshold
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """`./run bench tuning` chooses these by cross-validation. The limits above follow from the policy."""
+class Past(NamedTuple):
+    """What the store knows of a sender, faded to the time of the message."""
 
-    lean: float = 0.2
-    """An identity's points for each point by which its mean is over the threshold."""
-    step: float = 4.0
-    """Its points for reports, as their number grows by a square."""
-    doubt: float = 0.1
-    """How much each of its clean messages weakens those."""
-    slack: float = 0.5
-    """Points that are let off, since most honest mail shares something with spam."""
-
-
-class Standing(NamedTuple):
-    """An identity's history, faded to the message's time."""
-
-    identity: str
-    kind: int
-    weight: float
-    total: float
-    reports: float = 0.0
-    net: float = 0.0
-    """Spam reports less ham reports."""
+    messages: Sum = Sum()
+    flagged: Sum = Sum()
+    """Those of the messages that the scanner flagged."""
+    run: float = 0.0
+    lifted: float = 0.0
+    admins_reports: Sum = Sum()
+    """How many there are, and those of spam less those of ham."""
+    contact: Sum = Sum()
+    """The messages that the site's users wrote to the sender."""
+    disputed: bool = False
+    order: float = 0.0
+    """Positive for a block, and negative for a welcome."""
+    opinions: Opinions | None = None
+    readers: float = 0.0
 
 
-class Case(NamedTuple):
-    """What the shared identities are weighed against."""
+def is_known(past: Past, threshold: float) -> bool:
+    """Two clean messages make a sender known, unless most of their mail is flagged or reported.
 
-    threshold: float
-    factor: float
-    known: float
-    """The sender's familiarity, from this origin and by this way."""
-    shield: float
-    """The same, or more for one whose clean mail comes by this way from changing origins."""
-    own_delta: float
+    A message that traits lifted counts half, so that a good sender who was lifted has a way out of Junk.
+    """
+    if abs(past.admins_reports.total) > NOTHING:
+        return past.admins_reports.total < 0
+    if past.contact.weight > NOTHING:
+        return True
+    clean = past.messages - past.flagged
+    reporters = past.opinions.spam if past.opinions else 0.0
+    counted = clean.weight - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
+    return counted > _KNOWN and clean.mean < threshold and clean.weight >= min(past.flagged.weight, _WELL_KNOWN)
 
 
-def own_shares(score: float, standings: Sequence[Standing], factor: float) -> list[Influence]:
-    """Each is trusted by weight / (weight + 1), and leaves the rest to the next."""
+def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, policy: Policy) -> Verdict:
+    """`evidence` is None for a known sender."""
+    threshold, failed = facts.usual_threshold, facts.authentication is Authentication.FAIL
+    history = _history(past, threshold)
+    shares = _own_shares(score, {"correspondent": past.contact, "address": history}, policy.factor)
+    if evidence is not None:
+        shares += _traits_share(facts, evidence, sum(share.delta for share in shares), policy.factor)
+    if failed or _has_lost_credit(facts, past):
+        shares = [share._replace(delta=max(share.delta, 0.0)) for share in shares]
+    if round(history.weight) < policy.min_count and past.admins_reports.weight < NOTHING:
+        shares = [share._replace(delta=0.0) for share in shares]
+
+    order = 0.0 if (failed and past.order < 0) or not policy.factor else past.order
+    if order:
+        shares = [_order_share(score, facts.required, order)]
+    mean = history.mean if history.weight >= NOTHING else None
+    verdict = facts.moved(sum([share.delta for share in shares], 0.0), round(history.weight), mean, tuple(shares))
+    if evidence is not None and any(share.identity == "traits" and share.delta for share in shares):
+        verdict = verdict._replace(evidence=evidence.strongest)
+    if past.opinions is None or order > 0 or (order < 0 and past.opinions.own <= 0):
+        return verdict
+    return reports.weigh_against_readers(verdict, past.opinions, past.readers)
+
+
+def outcome_of(verdict: Verdict, is_stranger: bool) -> Outcome:
+    if verdict.was_spam:
+        return Outcome.FLAGGED if verdict.spam else Outcome.RESCUED
+    only_just = is_stranger and (verdict.score or 0.0) >= verdict.required - _NEAR_THRESHOLD
+    return Outcome.UNSURE if verdict.spam or only_just else Outcome.GOOD
+
+
+def _history(past: Past, threshold: float) -> Sum:
+    """A known sender's flagged mail is a sixth of their mean at most, so a burst of it does not outlast the theft."""
+    messages, flagged, (admins, net) = past.messages, past.flagged, past.admins_reports
+    clean = messages - flagged
+    if flagged.weight > clean.weight / 5 > 0 and is_known(past, threshold):
+        messages = Sum(messages.weight, messages.weight * (5 * clean.mean + flagged.mean) / 6)
+    return messages + Sum(admins, threshold * admins + REPORT_DISTANCE * net) * REPORT_WEIGHT
+
+
+def _own_shares(score: float, histories: dict[str, Sum], factor: float) -> list[Influence]:
+    """Each history is trusted by weight / (weight + 1), and leaves the rest to the next."""
     shares, left = [], 1.0
-    for identity, _, weight, total, _, _ in standings:
-        if weight >= NOTHING:
-            trust = left * weight / (weight + 1)
+    for name, history in histories.items():
+        if history.weight >= NOTHING:
+            trust = left * history.weight / (history.weight + 1)
             left -= trust
-            pull = max((total / weight - score) * factor, -_MOST_LOWERED)
-            shares.append(Influence(identity, weight, total / weight, trust * pull))
+            pull = max((history.mean - score) * factor, -_MOST_LOWERED)
+            shares.append(Influence(name, history.weight, history.mean, trust * pull))
     return shares
 
 
-def familiarity(messages: float) -> float:
-    """From 0 for a stranger to 1."""
-    return min(messages / _KNOWN, 1.0)
+def _has_lost_credit(facts: Facts, past: Past) -> bool:
+    """The admin's word that the sender is good outlasts a run, since a scanner can be wrong every time."""
+    is_in_run = past.run > _RUN_THAT_ENDS_CREDIT and past.admins_reports.total > -NOTHING
+    return facts.is_flagged and (is_in_run or past.disputed)
 
 
-def shared_shares(standings: Sequence[Standing], case: Case, tuning: Tuning) -> list[Influence]:
-    threshold, scale = case.threshold, 2 * case.factor  # the constants are for the default factor
-    means, points, sums = [], [], [0.0] * 3
-    proven, goodwill, best = False, 0.0, 0
-    for place, (name, kind, weight, total, reports, net) in enumerate(standings):
-        means.append(mean := total / weight if weight >= NOTHING else threshold)
-        over = mean - threshold
-        value = tuning.lean * over * weight / (weight + 1) if over > 0 else 0.0
-        if reports >= NOTHING:
-            clean = weight / (1 + math.exp(min(over / 2, 50)))
-            step = tuning.step if kind == CONNECTING else tuning.step / 2
-            value += step * net / math.sqrt(1 + reports) / (1 + tuning.doubt * clean)
-        proven = proven or (kind == CONNECTING and net > 1 + NOTHING)
-        if kind != CONNECTING or name == SOURCE:  # a sender can choose it, so its good name offsets nothing
-            value = value if value > 0 else 0.0
-        elif over < 0 and (good := min(-over / 2, 1.0) * weight / (weight + _ESTABLISHED)) > goodwill:
-            goodwill, best = good, place
-        points.append(value * scale)
-        sums[kind] += value * scale
-
-    most = _MOST_RAISED if proven else max(_MOST_UNPROVEN - max(case.own_delta, 0.0), 0.0)
-    parts = [0.0] * 3
-    if case.shield < 1:
-        parts = [(1 - case.shield) * part for part in _parts(sums, most, tuning.slack * scale)]
-    if sums[CONNECTING] < 0:
-        parts[CONNECTING] = 1.0
-    deltas = [value * parts[standing.kind] for value, standing in zip(points, standings, strict=True)]
-    if goodwill:
-        deltas[best] -= 2 * goodwill * case.known * scale
-
-    least = max(-_MOST_LOWERED_BY_OTHERS * (1 + case.known), min(-_MOST_LOWERED - case.own_delta, 0.0))
-    if (excess := least - sum(deltas)) > 0:
-        kept = 1 + excess / sum(delta for delta in deltas if delta < 0)
-        deltas = [delta * kept if delta < 0 else delta for delta in deltas]
-    return [
-        make(Influence, (standing.identity, standing.weight, mean, delta + 0.0))
-        for standing, mean, delta in zip(standings, means, deltas, strict=True)
-        if standing.weight + standing.reports >= NOTHING
-    ]
+def _traits_share(facts: Facts, evidence: Evidence, own_delta: float, factor: float) -> list[Influence]:
+    points = max(evidence.points * 2 * factor, -_MOST_FOR_LOOK)  # the constants are for the default factor
+    if evidence.has_clean_domain:
+        most = min(_MOST_FOR_VOUCHED, facts.required - _SAFE_SCORE - 0.1)
+        points = min(points, max(most - max(own_delta, 0.0), 0.0))
+    return [Influence("traits", 0.0, 0.0, points)] if points else []
 
 
-def _parts(sums: list[float], most: float, slack: float) -> list[float]:
-    """For each kind, the part of its points that may raise the score."""
-    if min(sums) >= 0 and sum(sums) <= slack:
-        return [0.0] * len(sums)
-    allowed = [max(total, 0.0) for total in sums]
-    _limit(allowed, SHAPE, _MOST_FOR_SHAPE + slack)
-    _limit(allowed, CONNECTING, max(sum(allowed) - slack, 0.0))
-    _limit(allowed, SHAPE, _MOST_FOR_SHAPE)
-    _limit(allowed, CLAIMED, _MOST_UNPROVEN)
-    _limit(allowed, CONNECTING, most)
-    return [part / total if total > 0 else 0.0 for part, total in zip(allowed, sums, strict=True)]
-
-
-def _limit(allowed: list[float], first: int, most: float) -> None:
-    """Scale the kinds from `first` on so that they add up to no more than `most`."""
-    if (total := sum(allowed[first:])) > most:
-        allowed[first:] = [value * most / total for value in allowed[first:]]
+def _order_share(score: float, required: float, order: float) -> Influence:
+    goal = max(score, required + _BLOCK_MARGIN) if order > 0 else min(score, required - _WELCOME_MARGIN)
+    return Influence("blocked" if order > 0 else "welcomed", 0.0, 0.0, goal - score)

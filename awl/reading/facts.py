@@ -1,23 +1,25 @@
 """Turns a message into the facts that a model needs. Nothing here touches a store."""
 
-import hashlib
 import re
 import time
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 from awl.history import EntrySlot, fit
-from awl.key import LOCAL, TXREP_MESSAGE, fold_address, network_base, to_bytes
+from awl.key import LOCAL, TXREP_MESSAGE, fold_address, mailbox, network_base
 from awl.message import Headers, Message
 from awl.network import IPAddress
 from awl.policy import Policy
+from awl.reading.authentication import read_authentication
 from awl.reading.origin import find_origin
+from awl.reading.scanner import RSPAMD_THRESHOLD
 from awl.reading.score import read_score
 from awl.reading.sender import parse_addresses, parse_sender
 from awl.reading.signer import choose_signer, passing_signers
+from awl.reading.streams import is_automatic, read_stream
 from awl.reading.traits import read_traits
-from awl.verdict import Influence, Sender, Skip, Traits, Verdict
+from awl.records import digest
+from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, is_spam
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")
 _SUBJECT_TAG = re.compile(r"\A(?:\*{2,9}[^*]{1,30}\*{2,9}|[\[{]spam[^\]}]{0,20}[\]}]) ?", re.IGNORECASE)  # a scanner's
@@ -41,76 +43,97 @@ class Facts(NamedTuple):
     own: bool = False
     """It is the site's own mail."""
     recipients: Sequence[str] = ()
+    authentication: Authentication = Authentication.NONE
+    usual_threshold: float = 5.0
+    """The site's, by which history is measured, whatever this recipient's own is."""
+    is_extreme: bool = False
+    traits: Sequence[Trait] = ()
+    judged: Verdict | None = None
+    """For a delivered copy, the verdict that it was given."""
 
     @property
     def needs_store(self) -> bool:
-        return self.skipped is None or bool(self.correspondents)
+        return self.skipped is None or bool(self.correspondents) or self.is_extreme
+
+    @property
+    def is_flagged(self) -> bool:
+        return self.score is not None and is_spam(self.score, self.required)
 
     def unchanged(self, reason: Skip | None = None) -> Verdict:
         """The verdict that leaves the score alone."""
-        skipped = self.skipped or reason
-        return Verdict(self.score, skipped, self.sender, self.origin_ip, required=self.required, standing=self.standing)
+        return Verdict(
+            self.score,
+            self.skipped or reason,
+            self.sender,
+            self.origin_ip,
+            required=self.required,
+            standing=self.standing,
+            authentication=self.authentication,
+        )
 
     def moved(
         self, delta: float, count: int, mean: float | None, influences: tuple[Influence, ...] | None = None
     ) -> Verdict:
-        return Verdict(self.score, None, self.sender, self.origin_ip, count, mean, delta, influences, self.required)
+        figures = (count, mean, delta, influences, self.required)
+        return Verdict(self.score, None, self.sender, self.origin_ip, *figures, authentication=self.authentication)
 
 
 def read_facts(message: Message, policy: Policy) -> Facts:
-    headers = message.headers
-    when = time.time() if message.time is None else message.time
-    score, skipped, required, standing, rspamd = read_score(headers, policy.score)
-
-    def without_sender(reason: Skip | None, ip: IPAddress | None = None, own: bool = False) -> Facts:
-        return Facts(score, reason, None, ip, when, headers, (), required, standing, rspamd, own)
-
+    headers, is_reputation = message.headers, policy.model == "reputation"
+    score = read_score(headers, policy.score)
+    facts = Facts(
+        score.value,
+        score.skipped,
+        None,
+        None,
+        time.time() if message.time is None else message.time,
+        headers,
+        required=score.required,
+        standing=score.standing,
+        rspamd=score.rspamd,
+        usual_threshold=RSPAMD_THRESHOLD if score.rspamd and policy.score.is_auto else float(policy.score.required),
+    )
     if headers.too_large:
-        return without_sender(Skip.TOO_LARGE)
-
+        return facts._replace(skipped=Skip.TOO_LARGE)
     origin = find_origin(message, policy)
     if origin.wrapped:
-        return without_sender(Skip.WRAPPED)
+        return facts._replace(skipped=Skip.WRAPPED)
     written = parse_sender(headers.first("from"))
     if written is None or written.lower().endswith(TXREP_MESSAGE):
-        return without_sender(skipped or Skip.NO_SENDER, origin.address, origin.own)
+        return facts._replace(skipped=score.skipped or Skip.NO_SENDER, origin_ip=origin.address, own=origin.own)
 
-    address = fold_address(written)
-    signer = ""
-    if policy.uses_signers and origin.base != LOCAL:
-        reported = passing_signers(headers, policy.authserv_ids)
-        signer = choose_signer(chain(message.verified_signers, reported), address)
+    address, is_outside = fold_address(written), origin.base != LOCAL
+    signers = [*message.verified_signers, *passing_signers(headers, policy.authserv_ids)]
+    authentication = read_authentication(headers, address, score.rules, signers, policy.authserv_ids)
+    signer = choose_signer(signers, address) if signers and policy.uses_signers and is_outside else ""
     slot = EntrySlot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
-    if policy.model == "reputation" and origin.base != LOCAL:
-        sender = with_hop(sender, origin.hop, None if origin.own else read_traits(message, origin, address), policy)
-    written_to = _correspondents(message, policy) if origin.logged_in else ()
-    return Facts(
-        score,
-        skipped,
-        sender,
-        origin.address,
-        when,
-        headers,
-        written_to,
-        required,
-        standing,
-        rspamd,
-        origin.own,
-        message.recipients,
+    traits: Sequence[Trait] = ()
+    if is_reputation and is_outside:
+        via = by_way_of(origin.hop, sender, policy)
+        sender = Sender(
+            slot, origin.address, signer, origin.hop, via, None, authentication, read_stream(headers, address)
+        )
+    if is_reputation and not origin.own:
+        under_threshold = score.required - (score.value or 0.0)
+        proven = authentication is Authentication.PASS
+        traits = read_traits(message, origin, sender, proven, score.rules, under_threshold)
+    return facts._replace(
+        sender=sender,
+        origin_ip=origin.address,
+        correspondents=_correspondents(message, policy) if origin.logged_in else (),
+        own=origin.own,
+        recipients=message.recipients,
+        authentication=authentication,
+        is_extreme=score.is_extreme and is_reputation,
+        traits=traits,
     )
 
 
-def with_hop(sender: Sender, hop: IPAddress | None, traits: Traits | None, policy: Policy) -> Sender:
+def by_way_of(hop: IPAddress | None, sender: Sender, policy: Policy) -> str:
+    """The base of the machine that connected, if it is not the origin's."""
     via = "" if hop == sender.origin_ip else network_base(hop, policy.ipv4_mask_len, policy.ipv6_mask_len)
-    return Sender(sender.slot, sender.origin_ip, sender.signer, hop, "" if via == sender.slot.base else via, traits)
-
-
-def mailbox(address: str, delimiters: str) -> str:
-    """The address without its tag."""
-    local, at, domain = address.rpartition("@")
-    tags = [place for delimiter in delimiters if (place := local.find(delimiter)) > 0]
-    return local[: min(tags, default=None)] + at + domain
+    return "" if via == sender.slot.base else via
 
 
 def recipient_list(address: str, policy: Policy) -> str:
@@ -135,14 +158,9 @@ def _correspondents(message: Message, policy: Policy) -> tuple[str, ...]:
         recipients = list(message.recipients)
     else:
         recipients = [a for name in ("to", "cc") for v in headers.all(name) for a in parse_addresses(v)]
-    automatic = headers.first("auto-submitted").strip().lower() not in ("", "no")  # RFC 3834
-    if automatic or len(recipients) > _MOST_CORRESPONDENTS:
+    if is_automatic(headers, message.envelope_sender) or len(recipients) > _MOST_CORRESPONDENTS:
         return ()
     return tuple(sorted({fold_address(recipient) for recipient in recipients if "@" in recipient}))
-
-
-def digest(*parts: str) -> str:
-    return hashlib.blake2b(to_bytes("\0".join(parts)), digest_size=12).hexdigest()
 
 
 def message_id(headers: Headers) -> str:
@@ -163,3 +181,8 @@ def fingerprint(headers: Headers) -> str | None:
     if identifier := message_id(headers):
         return digest(identifier, date, subject)
     return digest(date, subject, *headers.first("to").split()) if date else None
+
+
+def message_key(headers: Headers) -> str:
+    """What a report knows its message by."""
+    return fingerprint(headers) or digest(headers.first("subject"), *headers.all("received"))

@@ -31,6 +31,8 @@ class Origin(NamedTuple):
     """The outside machine that connected to the site, which no header can change."""
     line: str | None = None
     """The Received header that names it; None if it is the client."""
+    earliest: IPAddress | None = None
+    """The first public address in the headers, which anyone can forge. Only the reputation model looks for it."""
 
 
 _LOGGED_IN = Origin(None, LOCAL, own=True, logged_in=True)
@@ -40,9 +42,11 @@ _WRAPPED = Origin(None, NO_NETWORK, wrapped=True)
 
 def find_origin(message: Message, policy: Policy) -> Origin:
     entry = _entry(message, policy)
+    if policy.model == "reputation" and entry.hop is not None:
+        entry = entry._replace(earliest=next(filter(is_public, _oldest_first(message, policy)), None))
     if policy.origin == "trusted" or entry.wrapped or (entry.logged_in and not _is_saved_at_login(message)):
         return entry
-    if (address := next(filter(is_public, _oldest_first(message, policy)), None)) is not None:
+    if (address := entry.earliest or next(filter(is_public, _oldest_first(message, policy)), None)) is not None:
         return entry if address is entry.address else Origin(address, _base(address, policy), *entry[2:])
     return entry._replace(base=NO_NETWORK) if entry.own else entry
 

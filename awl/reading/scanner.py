@@ -1,4 +1,4 @@
-"""Reads what the scanner itself concluded: its verdict, and the threshold that it used.
+"""Reads what the scanner itself concluded: its verdict, the threshold that it used, and the rules that it names.
 
 The header that gave the score speaks first. rspamd's other headers count only beside a score of
 rspamd's, or where there is no score, since senders' own servers often leave them in outgoing mail.
@@ -7,6 +7,7 @@ Where copies disagree, spam wins: a sender gains nothing by adding one.
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from awl.message import Headers
 from awl.policy import VERDICT_NAMES
@@ -30,6 +31,31 @@ _THRESHOLDS = tuple(
 )
 # rspamd prints two decimals. Its second number is the threshold for rejecting, not for marking.
 _RSPAMD = re.compile(r"(?:yes|no), score=-?\d+\.\d\d\Z|(?:[\w-]+: \w+ \[)?-?\d+\.\d\d / -?\d+\.\d\d", re.I | re.A)
+_SYMBOLS = re.compile(r"[\w-]+: \w+ \[[^\]]*\](.*)", re.ASCII)
+_SYMBOL = re.compile(r" ?(\w+)\(-?[\d.]+\)(?:\{[^}]*\})?(?:\[(.*))?", re.ASCII)
+_END_OF_SYMBOL = re.compile(r"(?:\]|(?<=\d\)));|\]\Z")
+_TESTS = re.compile(r"(?<![\w.-])tests=\[?(.*?)(?:\]| [a-z_]+=|\Z)", re.ASCII)
+_MAILSCANNER = re.compile(r"SpamAssassin \([^=()]{1,160}=([^()]*)", re.ASCII)
+_RULE_NAME = re.compile(r"(?:\A|,) ?([A-Z]\w*)", re.ASCII)
+PROXMOX = re.compile(r"Spam detection results: (\d{1,9})\b", re.ASCII)
+PROXMOX_RULE = re.compile(r"^[ \t]+(\w+) +(-?\d{1,9}(?:\.\d+)?)(?: |$)", re.ASCII | re.MULTILINE)
+
+
+class Rule(NamedTuple):
+    name: str
+    options: str = ""
+    """What rspamd adds to a symbol. It can quote the message."""
+
+
+def named_rules(value: str, line: str) -> list[Rule] | None:
+    """The rules that a score header lists; None if it is no such list. `line` is the value unfolded."""
+    if PROXMOX.match(line):
+        return [Rule(name) for name, _ in PROXMOX_RULE.findall(value)]
+    if listed := _SYMBOLS.match(line):
+        symbols = map(_SYMBOL.match, _END_OF_SYMBOL.split(listed[1].removeprefix(";")))
+        return [Rule(symbol[1], symbol[2] or "") for symbol in symbols if symbol]
+    listed = _TESTS.search(line) or _MAILSCANNER.search(line)
+    return [Rule(name) for name in _RULE_NAME.findall(listed[1])] if listed else None
 
 
 def is_rspamd(name: str, line: str) -> bool:

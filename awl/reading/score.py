@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from awl.message import Headers
-from awl.policy import VERDICT_NAMES, ScoreRules
+from awl.policy import ScoreRules
 from awl.reading import scanner
 from awl.verdict import Skip, is_spam
 
@@ -25,8 +25,6 @@ _FORMS = tuple(
     )
 )
 _PLACEHOLDER = re.compile(r"\A\w+, (?:score|hits)=x\b", re.ASCII)  # amavis did not scan
-_PROXMOX = re.compile(r"Spam detection results: (\d{1,9})\b", re.ASCII)
-_PROXMOX_RULE = re.compile(r"^[ \t]+(\w+) +(-?\d{1,9}(?:\.\d+)?)(?: |$)", re.ASCII | re.MULTILINE)
 
 _BARE_VERDICT = re.compile(r"yes|no", re.IGNORECASE)
 _BARE_NUMBER = re.compile(_NUMBER, re.ASCII)
@@ -34,13 +32,9 @@ _PADDED_NUMBER = re.compile(rf" ?({_NUMBER}) ?", re.ASCII)
 
 _TELLING_RULE = re.compile(r"\b(?:AWL|TXREP|GTUBE|SHORTCIRCUIT|USER_IN_(?!DEF_)\w+)\b", re.ASCII)
 _LISTED = re.compile(r" (?:WHITE|BLACK|WELCOME|BLOCK|ALLOW)LISTED tests=| \((?:white|black)listed\), ", re.ASCII)
-_RSPAMD_RULE = re.compile(r"; (\w+)\(-?[\d.]+\)", re.ASCII)
-_NEXT_FIELD = re.compile(r" [a-z_]+=", re.ASCII)
 
 # Headers that are not in points. None: there is no known factor, so the site must give one.
 _KNOWN_SCALES: Mapping[str, float | None] = {"x-spam_score_int": 0.1, "x-vr-spamscore": None}
-_SPECIAL = frozenset({*_KNOWN_SCALES, *VERDICT_NAMES, "x-rspamd-score"})
-_PLAIN_NUMBER = re.compile(r" ?-?\d{1,6}(?:\.\d{1,9})?", re.ASCII)
 
 
 class Score(NamedTuple):
@@ -53,6 +47,9 @@ class Score(NamedTuple):
     standing: bool | None = None
     """The scanner's verdict, where that stands whatever the score."""
     rspamd: bool = False
+    rules: Sequence[scanner.Rule] = ()
+    is_extreme: bool = False
+    """It is skipped only for being beyond the limit."""
 
 
 class _Reading(NamedTuple):
@@ -68,13 +65,11 @@ class _Header(NamedTuple):
     value: str
     line: str  # unfolded
     reading: _Reading | None
+    rules: list[scanner.Rule] | None
 
 
 def read_score(headers: Headers, rules: ScoreRules) -> Score:
     """The score in the first listed header that the message has, checked against the others."""
-    present = rules.all_names.intersection(headers.names())
-    if len(present) == 1 and (lone := _lone(headers, min(present), rules)):
-        return lone
     found = [_header(name, value, rules) for name in rules.names for value in headers.all(name)]
     best = _agreed(found)
     if isinstance(best, Skip):
@@ -89,29 +84,22 @@ def read_score(headers: Headers, rules: ScoreRules) -> Score:
     stock = scanner.RSPAMD_THRESHOLD if rspamd else scanner.SPAMASSASSIN_THRESHOLD
     required = rules.required if not rules.is_auto else stock if named is None else named
     said = scanner.scanners_verdict(headers, lines, rspamd)
-    telling = {rule for header in found if _TELLING_RULE.search(header.value) for rule in _telling_rules(header.value)}
+    telling = {rule for header in found for rule in _telling_rules(header)}
+    judged = Score(score, None, required, None, rspamd, _believed_rules(found))
 
     follows = said in (None, is_spam(score, required if named is None else named))
     if follows and telling & {"AWL", "TXREP"}:
-        return Score(score, Skip.ALREADY_ADJUSTED, required, None, rspamd)
-    forced = any(map(_LISTED.search, lines)) or (rspamd and scanner.rspamd_was_forced(headers))
-    if forced or telling or not follows or abs(score) > rules.limit:
-        return Score(score, Skip.OVERRIDE, required, said, rspamd)
-    return Score(score, None, required, None, rspamd)
-
-
-def _lone(headers: Headers, name: str, rules: ScoreRules) -> Score | None:
-    """A short cut, for a plain number with no other header to check it against."""
-    value, *more = headers.all(name)
-    special = name in _SPECIAL or name in rules.scales or rules.pattern
-    if more or special or not _PLAIN_NUMBER.fullmatch(value) or abs(score := float(value)) > rules.limit:
-        return None
-    return Score(score, None, rules.required if not rules.is_auto else scanner.SPAMASSASSIN_THRESHOLD)
+        return judged._replace(skipped=Skip.ALREADY_ADJUSTED)
+    listed = any(map(_LISTED.search, lines)) or (rspamd and scanner.rspamd_was_forced(headers))
+    forced = listed or telling or not follows
+    if forced or abs(score) > rules.limit:
+        return judged._replace(skipped=Skip.OVERRIDE, standing=said, is_extreme=not forced)
+    return judged
 
 
 def _header(name: str, value: str, rules: ScoreRules) -> _Header:
     line = " ".join(value.split())
-    return _Header(name, value, line, _read(name, value, line, rules))
+    return _Header(name, value, line, _read(name, value, line, rules), scanner.named_rules(value, line))
 
 
 def _agreed(found: list[_Header]) -> _Reading | Skip:
@@ -126,7 +114,7 @@ def _agreed(found: list[_Header]) -> _Reading | Skip:
     if best is None:
         return Skip.NO_SCORE
     lowest, highest = -math.inf, math.inf  # the scores that would round to every reading
-    for name, _, line, reading in found:
+    for name, _, line, reading, _ in found:
         if reading is not None:
             if name != found[0].name and "." not in line and not reading.agrees(best):
                 reading = _Reading(reading.value / 10, 0.1)  # cPanel cuts the score to whole tenths
@@ -138,9 +126,9 @@ def _read(name: str, value: str, line: str, rules: ScoreRules) -> _Reading | Non
     scale = scale_of(name, rules)
     if scale is None:
         return None
-    if total := _PROXMOX.match(line):
+    if total := scanner.PROXMOX.match(line):
         # Its total is cut to a whole number and never below zero; the rule lines are exact.
-        points = [float(points) for _, points in _PROXMOX_RULE.findall(value)]
+        points = [float(points) for _, points in scanner.PROXMOX_RULE.findall(value)]
         return _Reading(round(sum(points), 3), 0.05) if points else _Reading(float(total[1]), 1.0)
     span = find_score(line, rules.pattern)
     text = span and line[span[0] : span[1]]
@@ -174,13 +162,17 @@ def _is_just_under_threshold(number: float, line: str, rules: ScoreRules) -> boo
     return f"required={just_above}" in line or just_above == f"{rules.required:.1f}"
 
 
-def _telling_rules(value: str) -> list[str]:
+def _believed_rules(found: list[_Header]) -> list[scanner.Rule]:
+    """Those of the first header that lists any. If a copy differs, one is the sender's, so neither counts."""
+    for header in found:
+        if header.reading and header.rules is not None:
+            copies = {other.line for other in found if other.name == header.name}
+            return header.rules if len(copies) == 1 else []
+    return []
+
+
+def _telling_rules(header: _Header) -> list[str]:
     """The rules named that bear on skipping. Text that a rule quotes from the mail is left out."""
-    line = " ".join(value.split())
-    if _PROXMOX.match(line):
-        line = " ".join(rule for rule, _ in _PROXMOX_RULE.findall(value))
-    elif _FORMS[1].match(line):
-        line = " ".join(_RSPAMD_RULE.findall(line))
-    elif "tests=" in line:
-        line = _NEXT_FIELD.split(line.partition("tests=")[2], maxsplit=1)[0]
-    return _TELLING_RULE.findall(line)
+    if not _TELLING_RULE.search(header.line):
+        return []
+    return _TELLING_RULE.findall(header.line if header.rules is None else " ".join(rule.name for rule in header.rules))

@@ -6,13 +6,21 @@ come with the message. `claims_id` is the one test for both, so all that is beli
 
 import re
 from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
 
 from awl.message import Headers
 
 _TOKEN = re.compile(r'\\.|[()";]|[^\\()";]+', re.DOTALL)
 _DOMAIN = re.compile(r"(?=.{1,253}\Z)[a-z0-9_-]+(?:\.[a-z0-9_-]+)*", re.ASCII)
 _PASS = re.compile(r"\s*dkim\s*(?:/\s*1\s*)?=\s*pass\b", re.ASCII | re.IGNORECASE)
+_DMARC = re.compile(r"\s*dmarc\s*(?:/\s*1\s*)?=\s*(pass|fail)\b", re.ASCII | re.IGNORECASE)
+_FROM_DOMAIN = re.compile(r'"[^"]*"|\sheader\.from\s*=\s*"?([^\s"]+)', re.IGNORECASE)
 _LONGEST_RESULT = 2000
+
+
+class DmarcResult(NamedTuple):
+    passed: bool
+    domain: str
 
 
 def claims_id(value: str, authserv_ids: Collection[str]) -> bool:
@@ -25,11 +33,22 @@ def claims_id(value: str, authserv_ids: Collection[str]) -> bool:
 
 def passing_signers(headers: Headers, authserv_ids: Collection[str]) -> Iterator[str]:
     """The signing domain of each `dkim=pass` reported under one of the ids."""
+    for clause in _believed_results(headers, authserv_ids):
+        if _PASS.match(clause):
+            yield from _signing_domain(clause)
+
+
+def dmarc_results(headers: Headers, authserv_ids: Collection[str]) -> Iterator[DmarcResult]:
+    for clause in _believed_results(headers, authserv_ids):
+        if result := _DMARC.match(clause):
+            domain = next(filter(None, _FROM_DOMAIN.findall(clause)), "")
+            yield DmarcResult(result[1].lower() == "pass", as_domain(domain))
+
+
+def _believed_results(headers: Headers, authserv_ids: Collection[str]) -> Iterator[str]:
     for value in headers.all("authentication-results") if authserv_ids else ():
         if claims_id(value, authserv_ids):
-            for clause in _clauses(value):
-                if len(clause) < _LONGEST_RESULT and _PASS.match(clause):
-                    yield from _signing_domain(clause)
+            yield from (clause for clause in _clauses(value) if len(clause) < _LONGEST_RESULT)
 
 
 def choose_signer(signers: Iterable[str], address: str) -> str:

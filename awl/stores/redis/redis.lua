@@ -187,9 +187,9 @@ function operations.undo(half_life, ...)
   end
 end
 
--- KEYS: records of one owner, then its index if it has one. For each record: what it must still hold, and
--- what it is to hold. An empty value is no record.
-function operations.swap(...)
+-- KEYS: records of one owner, then its index if it has one. After their time to live, for each record: what
+-- it must still hold, and what it is to hold. An empty value is no record.
+function operations.swap(seconds, ...)
   local values = { ... }
   local index = KEYS[#values / 2 + 1]
   for i = 1, #values / 2 do
@@ -199,7 +199,7 @@ function operations.swap(...)
     if values[2 * i] == '' then
       drop_record(KEYS[i], index)
     elseif values[2 * i] ~= values[2 * i - 1] then
-      put_record(KEYS[i], index, values[2 * i], ttl)
+      put_record(KEYS[i], index, values[2 * i], tonumber(seconds))
     end
   end
   return 1

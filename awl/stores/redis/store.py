@@ -26,8 +26,6 @@ from redis.cluster import RedisCluster
 
 from awl.history import (
     DAY,
-    SEEN,
-    SEEN_DAYS,
     Change,
     Entry,
     EntrySlot,
@@ -41,6 +39,7 @@ from awl.history import (
     record_key,
 )
 from awl.key import to_bytes, to_text
+from awl.records import SEEN, SEEN_DAYS, never_expires
 from awl.stores.base import Store, chunks
 from awl.stores.errors import StoreError
 from awl.stores.location import Location, StoreOptions
@@ -131,6 +130,8 @@ class RedisStore(Store):
         return [self._key("r", *key), *([self._key("i", key.user, key.owner)] if "@" in key.owner else [])]
 
     def _ttl_of(self, key: RecordKey) -> int:
+        if never_expires(key):
+            return 0
         return int(min(self._ttl or math.inf, SEEN_DAYS * DAY)) if key.name.startswith(SEEN) else self._ttl
 
     def _command(self, operation: str, keys: Sequence[bytes], *arguments: Any) -> tuple[Any, ...]:
@@ -249,7 +250,7 @@ class RedisStore(Store):
             changed = change({key: Record.unpack(key, value) for key, value in old.items() if value})
             new = old | {key: record and record.pack() for key, record in changed.items()}
             values = (side[key] or "" for key in keys for side in (old, new))
-            if self._call("swap", [*names, *self._record_keys(keys[0])[1:]], *values):
+            if self._call("swap", [*names, *self._record_keys(keys[0])[1:]], self._ttl_of(keys[0]), *values):
                 return
 
     def find(self, slot: EntrySlot) -> list[Entry]:

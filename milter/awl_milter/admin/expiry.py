@@ -1,10 +1,13 @@
 """Removes what has not been used for some days."""
 
+import math
 import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from awl.history import DAY, SEEN, SEEN_DAYS, Entry, Item, RecordKey
+from awl.history import DAY, Entry, History, Item, RecordKey
+from awl.models.orders import is_bare_order
+from awl.records import SEEN, SEEN_DAYS, never_expires
 from awl.stores.base import Store, chunks
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger
@@ -21,7 +24,8 @@ class Expired(NamedTuple):
     removed_records: int
 
 
-def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> Expired:
+def remove_unused(store: Store, days: int, undated: str, dry_run: bool, keep_orders: bool) -> Expired:
+    """With `keep_orders`, an entry that holds only an order stays, as the reputation model's orders do."""
     now = time.time()
 
     def remove(items: Iterable[Item]) -> int:
@@ -29,8 +33,9 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> Expir
 
     seen = removed = without_date = 0
     for chunk in chunks(with_progress(sound(store.entries()), "entries"), _BATCH):
-        unknown = [entry for entry in chunk if entry.used is None]
-        old = [entry for entry in chunk if entry.used is not None and entry.used < now - days * DAY]
+        mortal = [entry for entry in chunk if not (keep_orders and is_bare_order(History.of([entry])))]
+        unknown = [entry for entry in mortal if entry.used is None]
+        old = [entry for entry in mortal if entry.used is not None and entry.used < now - days * DAY]
         removed += remove(old + unknown if undated == "remove" else old)
         if unknown and undated == "date" and not dry_run:
             _date(store, unknown, now)
@@ -42,7 +47,9 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool) -> Expir
     return Expired(seen, removed, without_date, records, removed_records)
 
 
-def _days_for(key: RecordKey, days: int) -> int:
+def _days_for(key: RecordKey, days: int) -> float:
+    if never_expires(key):
+        return math.inf
     if key.name.startswith(SEEN):
         return min(days, SEEN_DAYS)
     return ledger.KEPT_DAYS if days and key.owner.startswith(ledger.OWNER) else days

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Iterator
 
-from awl.history import Entry
+from awl.history import Entry, Record, unescape
 from awl.key import NO_NETWORK
 from awl.models.reports import Vote
-from awl.verdict import Sender, Skip, Verdict
+from awl.records import ORDER
+from awl.verdict import Authentication, Sender, Skip, Verdict
 from awl_milter.admin.showing import Member
-from awl_milter.headers.status import reports_comment
+from awl_milter.headers.words import evidence_words, reports_comment, sender_words
 from awl_milter.text.columns import shortened, width
 from awl_milter.text.strings import plural, points, printable
 
@@ -36,8 +37,15 @@ def vote_line(vote: Vote) -> str:
     return f"Reported as {'spam' if vote.spam else 'ham'} by {vote.by} on {_day(vote.time)} ({vote.place})."
 
 
+def order_line(order: Record) -> str:
+    kind, where = "blocked" if order.total > 0 else "welcomed", order.key.name.removeprefix(ORDER)
+    return f"{unescape(order.key.owner)} has been {kind} since {_day(order.time)} ({where}), until you lift that."
+
+
 def trial_lines(sender: Sender, score: float, verdict: Verdict) -> Iterator[str]:
     yield f"A score of {points(score)} {_way(sender)} would become {points(verdict.adjusted or 0)}."
+    if verdict.influences is not None:
+        yield f"  The sender is {sender_words(sender)}."
     yield from _shares(verdict)
 
 
@@ -52,7 +60,9 @@ def member_lines(members: list[Member], columns: int) -> Iterator[str]:
 
 
 def message_lines(then: Verdict | None, now: Verdict) -> Iterator[str]:
-    if now.sender:
+    if now.sender and now.influences is not None:
+        yield f"The sender is {sender_words(now.sender)}."
+    elif now.sender:
         yield f"The sender is {now.sender.slot.address}, {_way(now.sender)}."
     if then is None:
         yield "Then: unknown, since it has no X-AWL-Status header that can be read."
@@ -85,6 +95,8 @@ def _shares(verdict: Verdict) -> Iterator[str]:
         # A status header has the weights of the sender's own history alone.
         history = f"  (weight {weight:.2f}, mean {points(mean)})" if weight else ""
         yield f"  {identity:<11} {points(delta):>7}{history}"
+    for trait in verdict.evidence:
+        yield f"    {evidence_words(trait)}"
     if users := verdict.reports:
         comment = reports_comment(users, "this user's")
         yield f"  reports     {points(users.delta):>7}  {comment}"
@@ -93,6 +105,8 @@ def _shares(verdict: Verdict) -> Iterator[str]:
 def _way(sender: Sender) -> str:
     if sender.signer:
         return f"signed by {sender.signer}"
+    if sender.authentication is Authentication.PASS:
+        return "that its domain vouches for"
     base = sender.slot.base
     where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
     return where + (f" by way of {sender.hop or sender.via}" if sender.via else "")

@@ -5,9 +5,10 @@ from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
 from awl.key import fold_address, spellings
-from awl.models import neighbours, orders, reports
+from awl.models import erasing, orders
 from awl.policy import Policy
 from awl.reading.sender import parse_addresses
+from awl.stores.base import Store
 from awl_milter.admin.lists import open_for_command
 from awl_milter.errors import CommandError
 from awl_milter.saved.mail import SavedMail
@@ -44,19 +45,19 @@ def override(
             users |= {record.key.user for record in store.records()}
         for address, found in places.items():
             slots = [EntrySlot("", "", *place) for place in sorted(found)]
-            yield address, sum(orders.give(store, config.policy, users, a, score, slots) for a in spellings(address))
+            yield address, sum(_override(store, config.policy, users, a, score, slots) for a in spellings(address))
+
+
+def _override(
+    store: Store, policy: Policy, users: set[str], address: str, score: float | None, slots: list[EntrySlot]
+) -> int:
+    gone = erasing.clear_other_names(store, policy, users, address) if policy.model == "reputation" else 0
+    return gone + orders.give(store, policy, users, address, score, slots)
 
 
 def forget_reports(config: Config, by: str) -> int:
-    """Takes back those under the user's address and under their login. This walks the whole store."""
-    name = reports.reporter(by, config.policy)
-    names = {name, name.rpartition("@")[0] or name}
     with closing(open_for_command(config.store)) as store:
-        theirs = [vote for vote in reports.votes(store) if vote.by in names]
-        for vote in theirs:
-            reports.take_back(store, config.policy, vote)
-        neighbours.take_back(store, config.policy, names)
-    return len(theirs)
+        return erasing.forget_reporter(store, config.policy, by)
 
 
 def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:
@@ -66,5 +67,7 @@ def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]
         yield "With factor = 0 no score moves, so this has no effect."
     elif most is not None and most < (MANUAL_SCORE + policy.score.limit) * policy.factor:
         yield f"max_adjustment limits this: it moves a score by {most:g} points at most."
+    if policy.factor and policy.model == "awl":
+        yield "Under model = awl this is one score in the sender's entry, which wears off as more messages join it."
     if score < 0 and policy.per_recipient and site_list_alone:
         yield "With per_recipient this reaches only mail to several recipients; see --user and --all-users."

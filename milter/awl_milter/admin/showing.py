@@ -4,19 +4,20 @@ import time
 from itertools import product
 from typing import NamedTuple
 
-from awl.history import DAY, Entry, EntrySlot, fade, record_key, unescape
+from awl.history import DAY, Entry, EntrySlot, Record, fade, record_key, unescape
 from awl.judge import Scorer
-from awl.key import NO_NETWORK, spellings
+from awl.key import NO_NETWORK, mailbox, spellings
 from awl.message import Headers
 from awl.models import orders, reports
-from awl.models.identities import known_senders, sender_at
+from awl.models.identities import identity, known_senders, owners_of, sender_for
 from awl.policy import Policy
 from awl.reading.facts import Facts
+from awl.records import ORDER, Identity
 from awl.stores.base import Store
 from awl.stores.overlay import OverlayStore
 from awl.verdict import Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
-from awl_milter.headers.status import read_status, sender_as_judged
+from awl_milter.headers.status import as_judged, read_status
 from awl_milter.text.terminal import with_progress
 
 
@@ -43,14 +44,25 @@ def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Kno
     for owner in product(users, spellings(address)):
         entries += sound(store.entries(owner))
         learned += known_senders(store, *owner, policy) if policy.model == "reputation" else ()
-    votes = [vote for name in spellings(address) for vote in reports.votes(store, (policy.username, name))]
+    owners = [owner for name in spellings(address) for owner in owners_of(store, users[0], name)]
+    votes = [vote for owner in owners for vote in reports.votes(store, (policy.username, owner)) if vote.stands]
     others = {Sender(entry.slot, None, entry.slot.signer) for entry in entries}
-    others |= {sender_at(users[0], unescape(vote.key.owner), vote.place, policy) for vote in votes}
-    places = {(sender.slot[:2], sender.place) for sender in learned}
-    senders = [*sorted(one for one in others if (one.slot[:2], one.place) not in places), *learned]
+    for vote in votes:
+        name = unescape(vote.key.owner)
+        written = address if name.startswith("list=") else name
+        others.add(sender_for(Identity(name, vote.place), users[0], written, policy))
+    known = {(sender.slot.user, identity(sender)) for sender in learned}
+    senders = [*sorted(one for one in others if (one.slot.user, identity(one)) not in known), *learned]
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
     blocked = bool(orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))))
     return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)
+
+
+def orders_on(store: Store, users: list[str], address: str) -> list[Record]:
+    """The reputation model's, on an address and on its domain."""
+    names = dict.fromkeys([mailbox(address, "+"), f"@{address.rpartition('@')[2]}"])
+    owners = [record_key(user, name, "")[:2] for user, name in product(users, names)]
+    return [record for owner in owners for record in store.records(owner) if record.key.name.startswith(ORDER)]
 
 
 def in_domain(store: Store, policy: Policy, users: list[str], domain: str) -> list[Member]:
@@ -73,9 +85,7 @@ def in_domain(store: Store, policy: Policy, users: list[str], domain: str) -> li
 
 def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | None) -> tuple[Verdict | None, Verdict]:
     """The verdict that a delivered message was given, and the one that it would get if it came again."""
-    then = read_status(facts.headers)
-    if facts.sender is not None:
-        facts = facts._replace(sender=sender_as_judged(facts.headers, facts.sender, policy))
+    then, facts = read_status(facts.headers), as_judged(facts, policy)
     if then and facts.sender and then.score is not None and then.skipped in (None, Skip.STORE_ERROR):
         # The scanner's headers may have been rewritten since.
         required = then.required if policy.score.is_auto else float(policy.score.required)
@@ -86,5 +96,7 @@ def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | No
 
 
 def try_score(store: Store, policy: Policy, sender: Sender, score: float, recipient: str | None) -> Verdict:
-    facts = Facts(score, None, sender, sender.origin_ip, time.time(), Headers(), required=float(policy.score.required))
+    required = float(policy.score.required)
+    facts = Facts(score, None, sender, sender.origin_ip, time.time(), Headers(), required=required)
+    facts = facts._replace(usual_threshold=required, authentication=sender.authentication)
     return Scorer(policy).decide(facts._replace(recipients=[recipient] if recipient else []), OverlayStore(store))

@@ -87,7 +87,7 @@ def _store(config: Config) -> Iterator[Finding]:
             except StoreError as error:
                 yield note(f"store: mail is judged, but reports and the counts for stats cannot be kept: {error}")
             else:
-                yield from check_traffic(store, config.policy.username) if store.can_walk else ()
+                yield from check_traffic(store, config.policy) if store.can_walk else ()
     except MissingStoreError as error:
         folder = os.path.abspath(location.database)
         while not os.path.exists(folder):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 
 from awl.key import LOCAL, NO_NETWORK
+from awl.policy import Policy
 from awl.stores.base import Store
 from awl.verdict import Skip
 from awl_milter.check.findings import Finding, fail, note, ok
@@ -29,11 +30,15 @@ _WHY_ONE_ORIGIN = {
     LOCAL: "it counts as the site's own; if it comes through a NAT or a proxy, list that in untrusted_networks",
     NO_NETWORK: "it shows no public address; if a NAT or a proxy hides the clients, let the mail server see them",
 }
+_UNPROVEN = (
+    "so senders are known only by their network; turn on its DKIM and DMARC checks and have it name its rules "
+    "in the score header, or set authserv_ids or verify in [dkim]"
+)
 _GATEWAY = "if that is your backup MX, gateway or forwarder, list its address in trusted_networks"
 
 
-def check_traffic(store: Store, user: str) -> Iterator[Finding]:
-    counts, origins = ledger.Ledger(store, user).recent(time.time(), _ENOUGH)
+def check_traffic(store: Store, policy: Policy) -> Iterator[Finding]:
+    counts, origins = ledger.Ledger(store, policy.username).recent(time.time(), _ENOUGH)
     if not (messages := counts[ledger.MESSAGES]):
         return
     skipped, latest = messages - judged(counts), f"the latest {plural(messages, 'message')}"
@@ -45,6 +50,8 @@ def check_traffic(store: Store, user: str) -> Iterator[Finding]:
         )
     else:
         yield ok(f"mail: judged {messages - skipped:,} of {latest}")
+    if policy.model == "reputation" and messages - skipped >= _FEW and not counts[ledger.AUTHENTICATED]:
+        yield note(f"mail: the scanner reported no authentication (DKIM or DMARC) for any of {latest}, {_UNPROVEN}")
     for base, count in origins.most_common(1):
         if messages >= _ENOUGH and count >= _NEARLY_ALL * messages:
             yield note(f"mail: {count:,} of {latest} have the one origin {base}: {_WHY_ONE_ORIGIN.get(base, _GATEWAY)}")

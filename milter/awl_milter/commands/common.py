@@ -47,6 +47,14 @@ def address_argument(text: str) -> str:
     return fold_address(address)
 
 
+def domain_argument(text: str) -> str:
+    """With its @."""
+    try:
+        return address_argument(f"x{text}").removeprefix("x")
+    except ConfigError:
+        raise ConfigError(f"{text!r} is not a domain; give one, such as @example.com") from None
+
+
 def reporter_argument(text: str) -> str:
     """A user's address, or their login."""
     return text if re.fullmatch(r"[\w.+-]+", text) else address_argument(text)

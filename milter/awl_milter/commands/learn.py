@@ -62,7 +62,11 @@ def learn(
             reporter = by or forwarder
             if user and not reporter:
                 sender = sender._replace(slot=sender.slot._replace(user=list_name(config, user)))
-            outcome = scorer.report(facts._replace(sender=sender), None if undo else spam, store, reporter)
+            facts, kind = facts._replace(sender=sender), None if undo else spam
+            if reporter:
+                outcome = scorer.report_by_user(facts, kind, store, reporter)
+            else:
+                outcome = scorer.report_by_admin(facts, kind, store)
             count_report(store, config.policy, facts, spam, reporter, outcome)
             line = f"{source}: {sender.slot.key}: {_OUTCOMES[outcome].format('spam' if spam else 'ham')}"
             emit(printable(line + (f" (by {reporter})" if reporter else "")) + "\n", go_on=True)

@@ -14,6 +14,7 @@ from awl_milter.commands.common import (
     PATH,
     address_argument,
     config_option,
+    domain_argument,
     network_argument,
     reporter_argument,
     signer_argument,
@@ -27,7 +28,7 @@ from awl_milter.text.terminal import say
 
 def _common(command: Callable[..., None]) -> click.Command:
     for decorate in (
-        click.argument("targets", metavar="ADDRESS|FILE...", nargs=-1, type=PATH),
+        click.argument("targets", metavar="ADDRESS|@DOMAIN|FILE...", nargs=-1, type=PATH),
         click.option(
             "--all-addresses", is_flag=True, help="From a message, take its recipients and reply addresses too."
         ),
@@ -46,12 +47,14 @@ def _common(command: Callable[..., None]) -> click.Command:
 @click.option("--signer", metavar="DOMAIN", help="Only for mail with this DKIM signer (needs distinguish_signed).")
 @click.option("--as-received", is_flag=True, help="Only for the network or signer that the message came with.")
 def welcome(config: Config, network: tuple[str, ...], signer: str | None, **options: Any) -> None:
-    """Replace a sender's history by one score of -100.
+    """Have a sender's mail delivered.
 
-    Give addresses, or messages whose senders are meant. All their history goes, on every
-    network. Unless the score is tied to a network or a signer,
-    the first message from that address collects the bonus, even a forged one; under the
-    reputation model, every one does.
+    Give addresses, or messages whose senders are meant. All their history goes, on every network.
+    Under model = reputation the order holds at any score until you lift it, but not for mail that
+    fails DMARC, and it can be for a whole @DOMAIN.
+
+    Under model = awl it is one score of -100, which wears off. Unless it is tied to a network or a
+    signer, the first message from that address collects it, even a forged one.
     """
     if signer and not config.policy.distinguish_signed:
         raise ConfigError("--signer needs distinguish_signed = yes in [awl]; without it the entry is never used")
@@ -63,10 +66,14 @@ def welcome(config: Config, network: tuple[str, ...], signer: str | None, **opti
 
 @_common
 def block(config: Config, **options: Any) -> None:
-    """Replace a sender's history by one score of +100.
+    """Have a sender's mail filed as spam.
 
-    Give addresses, or messages whose senders are meant. The site's own mail is not affected. With
-    per_recipient, a block in the site's list reaches every recipient until forget or welcome lifts it.
+    Give addresses, or messages whose senders are meant. All their history goes. Under model = reputation
+    the order holds at any score until you lift it, and it can be for a whole @DOMAIN. Under model = awl it
+    is one score of +100, which wears off.
+
+    The site's own mail is not affected. With per_recipient, a block in the site's list reaches every
+    recipient until forget or welcome lifts it.
     """
     _override(config, "blocked", MANUAL_SCORE, **options)
 
@@ -76,7 +83,8 @@ def block(config: Config, **options: Any) -> None:
 def forget(config: Config, reports_by: str | None, **options: Any) -> None:
     """Remove a sender's history.
 
-    Give addresses, or messages whose senders are meant. Users' reports on them go too.
+    Give addresses, or messages whose senders are meant. Orders and users' reports on them go too.
+    For @DOMAIN, only the order on that domain is lifted.
     """
     if reports_by is None:
         _override(config, "forgot", None, **options)
@@ -119,14 +127,20 @@ def _override(
     if as_received and len(files) < len(targets):
         raise click.UsageError("--as-received needs messages, not addresses.")
     given = {(base, signer) for base in bases}
-    places = {address_argument(target): set(given) for target in targets if target not in files}
+    named = [
+        domain_argument(one) if one.startswith("@") else address_argument(one) for one in targets if one not in files
+    ]
+    if score and config.policy.model == "awl" and any(name.startswith("@") for name in named):
+        raise ConfigError("an order on @DOMAIN needs model = reputation; SpamAssassin's list holds only addresses")
+    places = {name: set(given) for name in named}
 
     failures = add_senders(config, files, places, given, as_received, all_addresses)
     lists = list_names(config, user)
     for address, gone in override(config, score, places, lists, all_users) if places else ():
         found = sorted(places[address])
         ties = [f"signed by {by}" if by else f"from {base}" for base, by in found if by or base != NO_NETWORK]
-        say(" ".join([done, address, *ties, f"({plural(gone, 'entry', 'entries')} removed)"]))
+        removed = [] if address.startswith("@") else [f"({plural(gone, 'entry', 'entries')} removed)"]
+        say(" ".join([done, address, *ties, *removed]))
     for limit in limits(config.policy, score, config.policy.username in lists and not all_users) if score else ():
         say(limit)
     if failures:

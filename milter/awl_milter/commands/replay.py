@@ -40,6 +40,18 @@ _encode = json.JSONEncoder(check_circular=False).encode
     help="Report a wrong verdict on every Nth message, as learn would.",
 )
 @click.option(
+    "--report-junk-every",
+    metavar="N",
+    type=WholeNumber(1, 1_000_000_000),
+    help="Report only every Nth good message that went to Junk, since users seldom look there.",
+)
+@click.option(
+    "--report-by",
+    metavar="N",
+    type=WholeNumber(1, 1_000_000_000),
+    help="Share the mail among N users, each of whom reports on their own, in place of the admin.",
+)
+@click.option(
     "--report-after",
     metavar="HOURS",
     type=Number(0, 100_000),
@@ -59,6 +71,8 @@ def replay(
     ham: tuple[str, ...],
     spam: tuple[str, ...],
     report_every: int | None,
+    report_junk_every: int | None,
+    report_by: int | None,
     report_after: float | None,
     plot: str | None,
     subfolders: bool,
@@ -80,11 +94,16 @@ def replay(
         raise click.UsageError("--empty leaves the store alone, and --learn writes to it; give one or the other.")
     if (report_every or plot) and not (labels or folders):
         raise click.UsageError("--report-every and --plot need --labels, or --ham and --spam.")
-    if report_after is not None and not report_every:
-        raise click.UsageError("--report-after needs --report-every; 1 reports every wrong verdict.")
+    for name, value in (("after", report_after), ("by", report_by), ("junk-every", report_junk_every)):
+        if value is not None and not report_every:
+            raise click.UsageError(f"--report-{name} needs --report-every; 1 reports every wrong verdict.")
+    if report_by and learn:
+        raise click.UsageError("The users of --report-by are made up, so --learn must not store their reports.")
     scorer, hindsight = Scorer(config.policy), Hindsight(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
-    reporters = Reporters(scorer, report_every, report_after or 0.0) if report_every else None
+    reporters = (
+        Reporters(scorer, report_every, report_after or 0.0, report_by, report_junk_every) if report_every else None
+    )
     out = sys.stderr if as_json else sys.stdout
     columns = columns_of(out)
 
@@ -125,6 +144,7 @@ def _as_json(source: str, verdict: Verdict) -> str:
         "adjusted": _tidy(verdict.adjusted),
         "skipped": verdict.skipped and verdict.skipped.value,
         "spam": verdict.spam,
+        "authentication": verdict.authentication.value,
     }
     if sender and sender.signer:
         fields["signer"] = sender.signer
@@ -133,6 +153,11 @@ def _as_json(source: str, verdict: Verdict) -> str:
             name: {"weight": round(weight, 9), "mean": round(mean, 9), "delta": delta and round(delta, 9)}
             for name, weight, mean, delta in verdict.influences
         }
+    if verdict.evidence:
+        fields["traits"] = [
+            {"trait": words, "in_spam": _tidy(spam), "in_good_mail": _tidy(good)}
+            for words, spam, good in verdict.evidence
+        ]
     if users := verdict.reports:
         fields["reports"] = {
             "delta": _tidy(users.delta),

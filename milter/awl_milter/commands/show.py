@@ -6,11 +6,19 @@ import click
 
 from awl.history import EntrySlot
 from awl.key import NO_NETWORK
-from awl.verdict import Sender
+from awl.reading.domains import domain_of, same_owner
+from awl.verdict import Authentication, Sender
 from awl_milter.admin import explaining
 from awl_milter.admin.lists import list_names, open_for_command, open_in_memory
-from awl_milter.admin.showing import in_domain, look_up, then_and_now, try_score
-from awl_milter.commands.common import address_argument, config_option, network_argument, signer_argument, user_option
+from awl_milter.admin.showing import in_domain, look_up, orders_on, then_and_now, try_score
+from awl_milter.commands.common import (
+    address_argument,
+    config_option,
+    domain_argument,
+    network_argument,
+    signer_argument,
+    user_option,
+)
 from awl_milter.errors import ConfigError
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
@@ -63,12 +71,11 @@ def _show_messages(config: Config, path: str, to: str | None) -> None:
 
 
 def _show_domain(config: Config, users: list[str], text: str) -> None:
-    try:
-        domain = address_argument(f"x{text}").removeprefix("x@")
-    except ConfigError:
-        raise ConfigError(f"{text!r} is not a domain; give one, such as @example.com") from None
+    domain = domain_argument(text).removeprefix("@")
     with closing(open_for_command(config.store)) as store:
         members = in_domain(store, config.policy, users, domain)
+        for line in map(explaining.order_line, orders_on(store, users, f"@{domain}")):
+            say(line)
     for line in explaining.member_lines(members, columns_of(sys.stdout)) if members else ():
         say(line)
     say(f"@{domain} has {plural(len({member.address for member in members}), 'sender')} in the list {users[0]}.")
@@ -88,12 +95,17 @@ def _show_sender(
         entries, votes, senders, blocked = look_up(store, policy, users, address)
         for line in (*map(explaining.entry_line, entries), *map(explaining.vote_line, votes)):
             say(line)
+        for line in map(explaining.order_line, orders_on(store, users, address)):
+            say(line)
         if blocked:
             say(f"{address} is blocked for every recipient.")
         if ip or signer:
             owners = dict.fromkeys(sender.slot[:2] for sender in senders) or [(users[0], address)]
             keyed = signer if policy.distinguish_signed else ""
-            senders = [Sender(EntrySlot(*owner, base, keyed), origin, signer, origin) for owner in owners]
+            is_proven = policy.model == "reputation" and same_owner(signer, domain_of(address))
+            proof = Authentication.PASS if is_proven else Authentication.NONE
+            slots = (EntrySlot(*owner, base, keyed) for owner in owners)
+            senders = [Sender(slot, origin, signer, origin, authentication=proof) for slot in slots]
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:

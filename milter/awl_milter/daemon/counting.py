@@ -1,4 +1,4 @@
-"""Keeps the counts behind `stats`. A message only adds to memory; a thread of its own writes.
+"""Keeps the counts behind `stats`, and saves those of traits. A message only adds to memory; a thread writes.
 
 It uses the store past the gate, so that its failure fails no message. What cannot be written waits for
 the next time. If a write was made but its answer lost, those counts are written twice.
@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from awl.judge import Scorer
 from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.verdict import Verdict
@@ -17,14 +18,14 @@ from awl_milter.stats.ledger import Ledger
 from awl_milter.stats.tally import Tally
 from awl_milter.text.strings import plural
 
-_WRITE_EVERY, _TOGETHER = 10.0, 100
+_WRITE_EVERY, _TOGETHER = 5.0, 100
 
 
 class Counting:
     def __init__(
-        self, setup: Callable[[], tuple[Store | None, str]], log: Log, surprise: Callable[[str, Exception], None]
+        self, setup: Callable[[], tuple[Store | None, Scorer]], log: Log, surprise: Callable[[str, Exception], None]
     ) -> None:
-        """`setup` gives the store, unless it is down, and the site's list."""
+        """`setup` gives the store, unless it is down, and the scorer."""
         self._setup, self._log, self._surprise = setup, log, surprise
         self._new, self._unwritten = Tally(), Tally()
         self._counting, self._written = threading.Lock(), threading.Condition()
@@ -79,11 +80,13 @@ class Counting:
             self._count_fresh()
             new, self._new = self._new, Tally()
         self._unwritten.absorb(new)
-        store, user = self._setup()
+        store, scorer = self._setup()
+        if store is not None:
+            scorer.save_counts(store)
         if store is not None and not store.can_walk:
             self._unwritten = Tally()
         elif store is not None and self._unwritten.messages:
-            ledger = Ledger(store, user)
+            ledger = Ledger(store, scorer.policy.username)
             changed_days = self._unwritten.write(ledger)
             self._unwritten = Tally()
             ledger.trim(time.time(), changed_days)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 
+from awl.history import DAY
 from awl.judge import Scorer
 from awl.reading.facts import Facts
 from awl.stores.base import Store
@@ -20,12 +21,15 @@ from awl.verdict import Sender
 from awl_milter.daemon import spool
 from awl_milter.daemon.gate import Gate
 from awl_milter.daemon.logs import Log
+from awl_milter.saved.files import Mail
+from awl_milter.saved.mail import SavedMail, stated_time
 from awl_milter.settings.declared import Config, DkimOptions
 from awl_milter.stats.reports import count_report
 from awl_milter.text.strings import log_word
 
 _LOOK_EVERY = 0.2
 _RETRY_AFTER = 5.0
+_RECENT = 30 * DAY
 
 
 class ReportLearner:
@@ -94,7 +98,9 @@ def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> 
     facts, sender = _read(report, config)
 
     def work(store: Store) -> str:
-        return scorer.report(facts._replace(sender=sender), report.spam, store, by=report.by)
+        if _is_report(report, facts):
+            return scorer.report_by_user(facts, report.spam, store, report.by)
+        return scorer.withdraw(facts, not report.spam, store, report.by)
 
     outcome = gate.run(work)
     if (store := gate.store) is not None:
@@ -103,9 +109,21 @@ def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> 
     return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={outcome}"
 
 
-def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:
-    from awl_milter.saved.mail import SavedMail  # a site without reports never loads it
+def _is_report(report: spool.Report, facts: Facts) -> bool:
+    """Otherwise what the user did only withdraws their opposite report.
 
+    A message that a mail program stores may be one that it moves, or old mail that is being copied in. It is a
+    report only if it is recent and lands against our verdict. Nor is old mail that we never judged one.
+    """
+    is_recent = facts.time - (stated_time(Mail("", facts.headers)) or facts.time) < _RECENT
+    if report.kind in ("spam", "ham"):
+        return is_recent or facts.judged is not None
+    if report.kind == "out" or facts.judged is None:
+        return False
+    return is_recent and bool(facts.judged.spam) != report.spam
+
+
+def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:
     if flaw := report.flaw():
         raise _Unusable(flaw)
     open(report.path, "rb").close()  # one that we may not read is to wait, and not be dropped

@@ -69,9 +69,9 @@ class ScoringService(Service):
         self._reports = ReportLearner(self._for_reports, log, self.surprise)
         self.counts = Counting(self._for_counts, log, self.surprise)
 
-    def _for_counts(self) -> tuple[Store | None, str]:
+    def _for_counts(self) -> tuple[Store | None, Scorer]:
         setup = self.setup
-        return setup.gate.store, setup.config.policy.username
+        return setup.gate.store, setup.scorer
 
     def _for_reports(self) -> tuple[Config, Scorer, Gate]:
         setup = self.setup
@@ -126,7 +126,7 @@ class ScoringSession(Session):
         self._address, self._name = parse_ip(address or ""), name
 
     def envelope_sender(self, address: bytes) -> None:
-        self._mail_from = to_text(address.strip(b"<> "))
+        self._mail_from = to_text(address.strip(b"<> ")) or "<>"
 
     def begin(self) -> None:
         self._headers = Headers(spare=self.service.config.policy.score.all_names)
@@ -250,9 +250,11 @@ def _log_line(queue_id: str, verdict: Verdict, policy: Policy, action: str) -> s
 
 
 def _action(verdict: Verdict, actions: Actions) -> str:
-    """A skipped message always passes, and users' reports never count against one."""
+    """A skipped message always passes. Users' reports, and traits shared with strangers, never count against one."""
     if not verdict.skipped and verdict.adjusted is not None:
-        score = verdict.adjusted - max(verdict.reports.delta if verdict.reports else 0, 0)
+        score = (
+            verdict.adjusted - max(verdict.shared_delta, 0) - max(verdict.reports.delta if verdict.reports else 0, 0)
+        )
         for action, above in (("reject", actions.reject_above), ("quarantine", actions.quarantine_above)):
             if above is not None and round(score, 3) > above:
                 return action

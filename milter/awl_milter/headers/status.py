@@ -1,6 +1,7 @@
-"""The milter's own two headers: writing them, and reading them back from a delivered copy."""
+"""The milter's own headers: writing them, and reading them back from a delivered copy."""
 
 import re
+from textwrap import wrap
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
@@ -9,18 +10,23 @@ from awl.key import LOCAL, network_base, to_bytes
 from awl.message import Headers
 from awl.network import parse_ip
 from awl.policy import Policy
-from awl.reading.facts import with_hop
+from awl.reading.facts import Facts, by_way_of
 from awl.reading.signer import as_domain
-from awl.reading.traits import parse_traits
-from awl.verdict import Influence, Reports, Sender, Skip, Verdict
+from awl.reading.streams import read_stream
+from awl.reading.traits import TRAIT_ID
+from awl.verdict import Authentication, Influence, Outcome, Reports, Seal, Sender, Skip, TraitEvidence, Verdict
+from awl_milter.headers.words import evidence_words, reports_comment, sender_words
 from awl_milter.text.strings import points
 
-SCORE, STATUS, ORIGINAL = "X-AWL-Score", "X-AWL-Status", "X-AWL-Original"
-OWN_NAMES = (SCORE.lower(), STATUS.lower(), ORIGINAL.lower())
+SCORE, STATUS, SEAL, ORIGINAL = "X-AWL-Score", "X-AWL-Status", "X-AWL-Seal", "X-AWL-Original"
+OWN_NAMES = (SCORE.lower(), STATUS.lower(), SEAL.lower(), ORIGINAL.lower())
 
 _OWN = ("address", "correspondent")
 _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
+_NOT_IN_COMMENT = re.compile(r"[^ !#-'*-<>-\[\]-~]")  # with an = a sender's text could pass for a field
+_EVIDENCE = re.compile(r"\(([^()]+): in ([0-9]{1,3}(?:\.[0-9])?)% of spam, ([0-9]{1,3}(?:\.[0-9])?)% of good mail\)")
+_SEAL = re.compile(r"\s*1 ([\w-]{16}) (good|flagged|unsure|rescued) to=(\S*)((?:\s+[\w-]+){0,9})\s*", re.ASCII)
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
 _SHARE = re.compile(rf"(?<!\S)([a-z_]+)=({_NUMBER})(?!\S)(?:\s+\(weight ({_NUMBER}), mean ({_NUMBER})\))?")
 _REPORTS = re.compile(
@@ -42,7 +48,21 @@ def result_headers(verdict: Verdict, policy: Policy) -> list[Replacement]:
     return [
         Replacement(SCORE, None if adjusted is None else points(adjusted)),
         Replacement(STATUS, "\n\t".join(" ".join(line) for line in status_lines(verdict, policy) if line)),
+        Replacement(SEAL, verdict.seal and _seal_text(verdict.seal)),
     ]
+
+
+def _seal_text(seal: Seal) -> str:
+    """It starts with the version of its format."""
+    traits = "".join(seal.traits)
+    first = f"1 {seal.signature} {seal.outcome.value} to={quote(seal.recipient, safe='@')}"
+    return "\n\t".join([first, *(traits[start : start + 76] for start in range(0, len(traits), 76))])
+
+
+def _read_seal(headers: Headers) -> Seal | None:
+    if match := _SEAL.fullmatch(" ".join(headers.first(SEAL.lower()).split())):
+        return Seal(Outcome(match[2]), unquote(match[3]), tuple(TRAIT_ID.findall(match[4].replace(" ", ""))), match[1])
+    return None
 
 
 def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
@@ -70,27 +90,23 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
             second.append(f"signer={sender.signer}")
         if sender.slot.user != policy.username:
             second.append(f"list={quote(to_bytes(sender.slot.user), safe='@+')}")
-        if sender.traits or sender.via:
-            third = [f"hop={sender.hop or 'none'}", *([f"traits={'.'.join(sender.traits)}"] if sender.traits else [])]
-    shares = verdict.influences or ()
-    influences = [
-        [f"{identity}={points(delta)}", f"(weight {weight:.2f}, mean {points(mean)})"]
-        for identity, weight, mean, delta in shares
-        if identity in _OWN
-    ]
-    others = [
-        f"{one.identity}={points(one.delta)}" for one in shares if one.identity not in _OWN and round(one.delta, 3)
-    ]
-    influences += (others[start : start + 5] for start in range(0, len(others), 5))
+        if policy.model == "reputation" and sender.slot.base != LOCAL:
+            third = [f"hop={sender.hop or 'none'}", f"auth={sender.authentication.value}"]
+    lines = [first, second, third]
+    if verdict.sender and verdict.influences is not None:
+        lines.append([_comment(f"sender: {sender_words(verdict.sender)}")])
+    for name, weight, mean, delta in verdict.influences or ():
+        lines.append([f"{name}={points(delta)}", *([f"(weight {weight:.2f}, mean {points(mean)})"] * (name in _OWN))])
+    lines += ([_comment(evidence_words(trait))] for trait in verdict.evidence)
     if users := verdict.reports:
-        influences.append([f"reports={points(users.delta)}", reports_comment(users, "the recipient's")])
-    return [first, second, third, *influences]
+        lines.append([f"reports={points(users.delta)}", reports_comment(users, "the recipient's")])
+    return lines
 
 
-def reports_comment(users: Reports, reader: str) -> str:
-    own = f"{reader} own; " if users.own else ""
-    network = f"; on its network: {points(users.network)} points" if round(users.network, 3) else ""
-    return f"({own}users: {users.spam:.2f} spam, {users.ham:.2f} ham{network})"
+def _comment(text: str) -> str:
+    """In ASCII, whatever the sender wrote."""
+    text = f"({_NOT_IN_COMMENT.sub('?', text)})"
+    return text if len(text) <= 76 else "\n\t".join(wrap(text, 76, break_long_words=False, break_on_hyphens=False))
 
 
 def read_status(headers: Headers) -> Verdict | None:
@@ -122,6 +138,11 @@ def read_status(headers: Headers) -> Verdict | None:
         standing={"Yes,": True, "No,": False}.get(status.split()[0]) if skipped else None,
         reports=users
         and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4]), float(users[5] or 0)),
+        evidence=tuple(
+            TraitEvidence(words, float(spam) / 100, float(good) / 100)
+            for words, spam, good in _EVIDENCE.findall(" ".join(status.split()))
+        ),
+        seal=_read_seal(headers),
     )
 
 
@@ -141,8 +162,16 @@ def judged_origins(headers: Headers) -> set[str]:
     return {word.removeprefix("origin=") for word in words if word.startswith("origin=")}
 
 
-def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender:
-    """The sender of a delivered copy, whose newer Received headers hide what the milter saw."""
+def as_judged(facts: Facts, policy: Policy) -> Facts:
+    """Those of a delivered copy, whose newer Received headers hide what the milter saw."""
+    if facts.sender is None:
+        return facts
+    sender = _sender_as_judged(facts.headers, facts.sender, policy)
+    authentication = sender.authentication if policy.model == "reputation" else facts.authentication
+    return facts._replace(sender=sender, authentication=authentication, judged=read_status(facts.headers))
+
+
+def _sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender:
     fields = _fields(headers)
     base = fields.get("origin", "")
     if not _BASE.fullmatch(base):
@@ -155,6 +184,8 @@ def sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sender
     found = Sender(EntrySlot(user, sender.slot.address, base, signer if policy.distinguish_signed else ""), ip, signer)
     if policy.model != "reputation" or base == LOCAL:
         return found
-    if "hop" in fields:
-        return with_hop(found, parse_ip(fields["hop"]), parse_traits(fields.get("traits", "")), policy)
-    return with_hop(found, sender.hop if policy.origin == "earliest" else ip, sender.traits, policy)  # an older header
+    older_hop = sender.hop if policy.origin == "earliest" else ip
+    hop = parse_ip(fields["hop"]) if "hop" in fields else older_hop
+    authentication = next((one for one in Authentication if one.value == fields.get("auth")), sender.authentication)
+    stream = read_stream(headers, found.slot.address)
+    return found._replace(hop=hop, via=by_way_of(hop, found, policy), authentication=authentication, stream=stream)

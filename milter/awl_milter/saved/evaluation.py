@@ -81,7 +81,7 @@ class Evaluation:
         if verdict.spam is None:
             self._unscored += 1
             return False
-        self._outcomes.append((verdict._replace(sender=None, influences=None), spam))
+        self._outcomes.append((verdict._replace(sender=None, influences=None, evidence=(), seal=None), spam))
         if verdict.was_spam != verdict.spam:
             self._changed.append((source, verdict, spam))
         return verdict.spam != spam

@@ -12,7 +12,7 @@ from awl.reading.sender import parse_sender
 from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.originals import restore_originals
-from awl_milter.headers.status import sender_as_judged
+from awl_milter.headers.status import as_judged
 from awl_milter.saved import forwards, wrappers
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.settings.declared import Config
@@ -123,7 +123,8 @@ class SavedMail:
     def _with_senders(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts, Sender]]:
         for mail, facts in self._opened(mails, reader):
             if facts.sender is not None:
-                yield mail, facts, sender_as_judged(facts.headers, facts.sender, self._policy)
+                judged = as_judged(facts, self._policy)
+                yield mail, judged, judged.sender or facts.sender
             else:
                 reader.fail(f"{mail.source}: {_NO_SENDER.get(facts.skipped, 'its From header holds no address')}")
 
@@ -146,5 +147,6 @@ class SavedMail:
         headers = mail.headers
         signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
         to = (written := headers.first("x-original-to") or headers.first("delivered-to")) and parse_sender(written)
-        when, mail_from = arrival_time(mail) if self._timed else None, headers.first("return-path").strip("<> \t\n")
+        when, return_path = arrival_time(mail) if self._timed else None, headers.first("return-path").strip()
+        mail_from = return_path.strip("<> ") or return_path
         return read_facts(Message(headers, None, [to] if to else [], signers, when, mail_from), self._policy)

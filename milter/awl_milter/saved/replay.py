@@ -51,15 +51,15 @@ def judged(
                 hindsight.look(facts, store)
         results = []
         with store.batch():
-            for number, (source, facts, label) in batch:
-                if reporters:
-                    reporters.before(facts, store)
+            for number, (source, read, label) in batch:
+                facts = reporters.before(read, store) if reporters else read
                 verdict = scorer.decide(facts, store)
                 results.append((source, verdict))
                 if evaluation is None or label is None:
                     continue
                 if evaluation.count(source, verdict, label) and reporters:
-                    reporters.misfiled(number, facts, label, store)
+                    reporters.misfiled(number, facts._replace(judged=verdict), label, store)
+            scorer.save_counts(store)
         yield results
     if evaluation and reporters:
         reporters.finish(store)

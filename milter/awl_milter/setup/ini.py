@@ -5,6 +5,7 @@ import re
 from contextlib import closing, suppress
 
 from awl.network import is_public
+from awl.records import HISTORY, ORDER, SECRET
 from awl.stores import open_store
 from awl.stores.errors import MissingStoreError, StoreError
 from awl_milter.settings.declared import Config
@@ -17,7 +18,6 @@ _NEW_LIST = {
     "count_once": ("yes", "copies and retries of a message count once"),
 }
 _COUNTS = "!stats"  # the owner of records that count messages, and are no sender's history
-_REPUTATION_HISTORY = "address:"
 _RESCUED = (
     "rewrite_spam_headers = rescued: a rescued message passes the rules that read the scanner's headers. "
     "What the milter lifts over the threshold keeps them as they were, so no such rule can discard it."
@@ -102,7 +102,7 @@ def _takes_reputation(plan: Plan, config: Config) -> bool:
         with closing(open_store(config.store)) as store:
             is_empty = next(store.entries(dated=False), None) is None
             for record in store.records():
-                if record.key.name.startswith(_REPUTATION_HISTORY):
+                if record.key.name.startswith((HISTORY, ORDER, SECRET)):
                     return config.policy.model == "awl"
                 is_empty = is_empty and record.key.owner.startswith(_COUNTS)
             return is_empty

@@ -24,6 +24,8 @@ HOUR = 3600.0
 MOST_SENDERS, MOST_CHANGES, MOST_ORIGINS = 100, 20, 5  # of a day; and of an hour
 MESSAGES, SKIPPED, TO_HAM, TO_SPAM = "messages", "skipped:", "spam_to_ham", "ham_to_spam"
 REPORTED, WITHDRAWN, CONTRADICTED, UNCHANGED = "reported:", "withdrawn", "contradicted:", "unchanged"
+AUTHENTICATED = "authenticated"
+"""Of recent mail, that for which DKIM or DMARC passed or failed."""
 _LONGEST_ADDRESS = 90
 OWNER = "!stats"
 _HOURS, _DAYS = f"{OWNER}@hours", f"{OWNER}@days"

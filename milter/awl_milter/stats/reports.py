@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from awl.history import DAY, SEEN, Record, RecordKey, record_key
+from awl.history import DAY, Record, RecordKey, record_key
 from awl.models.reports import reporter
 from awl.policy import Policy
-from awl.reading.facts import Facts, digest, fingerprint
+from awl.reading.facts import Facts, fingerprint
+from awl.records import SEEN, digest
 from awl.stores.base import Store
 from awl.verdict import Verdict
 from awl_milter.headers.status import read_status
@@ -14,7 +15,7 @@ from awl_milter.stats import ledger
 
 
 def count_report(store: Store, policy: Policy, facts: Facts, spam: bool | None, by: str | None, outcome: str) -> None:
-    """`outcome` is what `Scorer.report` said. A message is contradicted once, while any such report stands."""
+    """`outcome` is what the scorer said. A message is contradicted once, while any such report stands."""
     if outcome in ("repeated", "absent") or not store.can_walk:
         return
     stands, today = outcome != "withdrawn", int(facts.time // DAY)

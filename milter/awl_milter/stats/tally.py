@@ -5,7 +5,7 @@ import time
 from collections import Counter, deque
 
 from awl.history import DAY
-from awl.verdict import Verdict
+from awl.verdict import Authentication, Verdict
 from awl_milter.stats import ledger
 from awl_milter.stats.ledger import HOUR, Change, Ledger
 
@@ -37,6 +37,8 @@ class Tally:
                 self._recent[hour, f"count:{name}"] += 1
         if sender is None:
             return
+        if not logged_in and verdict.authentication is not Authentication.NONE:
+            self._recent[hour, f"count:{ledger.AUTHENTICATED}"] += 1
         origin = hour, f"origin:{sender.slot.base}"
         if not logged_in and (origin in self._origins or len(self._origins) < _MOST_RECENT):
             self._origins[origin] += 1
