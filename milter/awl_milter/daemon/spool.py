@@ -2,6 +2,12 @@
 
 A report is a file NUMBER.PID.KIND.USER.eml that holds the start of the message. It appears whole,
 and its number is above those of all that wait. Files with other names are left alone.
+
+KIND says what the user did with the message:
+
+spam, ham           Moved it to Junk; moved it from Junk to the inbox.
+out                 Moved it from Junk to another folder, or stored it in such a folder.
+in-junk, in-inbox   Stored it there, as Outlook does to move a message, and as a migration does.
 """
 
 import os
@@ -11,7 +17,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-_REPORT = re.compile(r"[1-9][0-9]{9}\.[0-9]+\.(spam|ham)\.(.+)\.eml")
+_REPORT = re.compile(r"[1-9][0-9]{9}\.[0-9]+\.(spam|ham|out|in-junk|in-inbox)\.(.+)\.eml")
 _UNFINISHED = re.compile(r"part\.[0-9]+")
 _ABANDONED_AFTER = 3600
 _LARGEST = 1 << 20
@@ -19,8 +25,12 @@ _LARGEST = 1 << 20
 
 class Report(NamedTuple):
     path: str
-    spam: bool
+    kind: str
     by: str
+
+    @property
+    def spam(self) -> bool:
+        return self.kind in ("spam", "in-junk")
 
     def flaw(self) -> str | None:
         """Why the file must not be opened."""
@@ -44,7 +54,7 @@ def waiting(folder: str) -> list[Report]:
     for name in sorted(_names(folder)):
         path = os.path.join(folder, name)
         if (match := _REPORT.fullmatch(name)) and name <= newest:
-            reports.append(Report(path, match[1] == "spam", match[2]))
+            reports.append(Report(path, match[1], match[2]))
         elif _UNFINISHED.fullmatch(name):
             with suppress(OSError):
                 if os.lstat(path).st_mtime < time.time() - _ABANDONED_AFTER:

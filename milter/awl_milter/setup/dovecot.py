@@ -131,10 +131,7 @@ class DovecotPlanner:
             self._plan.leave(text, "[milter]\nreport_spool = FOLDER\n")
         else:
             spool, user = found
-            junk = dovecot.junk.prefix + dovecot.junk.name
-            known = f"|{junk}|".lower() in snippet("dovecot/report.sieve").lower()
-            names = {} if known else {'"|Junk|': f'"|{junk}|Junk|'}
-            self._script("report.sieve", names, "It tells a move to or from Junk from other moves.")
+            self._script("report.sieve", _folder_names(dovecot), "It tells a move to or from Junk from other moves.")
             self._script("awl-milter-report", {}, f"It leaves the moved message in {spool}, for serve.")
             names = {_SCRIPTS: self._scripts, _SPOOL: spool, f"user = {_USER}": f"user = {user}", **_joined(dovecot)}
             self._settings(_LEARNING, self._source(_LEARNING, names), "Users' moves to and from Junk are learned.")
@@ -200,6 +197,16 @@ def _spool(config: Config, own: OwnSettings) -> tuple[str, str] | None:
     with suppress(KeyError):
         return spool, user or pwd.getpwuid(os.stat(nearest).st_uid).pw_name
     return None
+
+
+def _folder_names(dovecot: Dovecot) -> dict[str, str]:
+    """Dovecot marks no folder in a mailbox that another user shares, so there the script goes by names."""
+    script, changes = snippet("dovecot/report.sieve").lower(), {}
+    for use in ("Junk", "Trash"):
+        names = [mailbox.partition(" ")[2] for _, mailbox in dovecot.marked(use)]
+        changes[f'"|{use}|'] = "|".join(['"', *(name for name in names if f"|{name.lower()}|" not in script), use, ""])
+    prefixes = [prefix for prefix in dovecot.shared_prefixes if re.fullmatch(r"[\w #-]+", prefix)]
+    return changes | {"(shared|": "(" + "|".join([*prefixes, "shared", ""])}
 
 
 def _joined(dovecot: Dovecot) -> dict[str, str]:

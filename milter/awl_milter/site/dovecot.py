@@ -73,14 +73,24 @@ class Dovecot:
         flags = any(word.startswith("add-flags") for word in self.words("mail_attachment_detection_options"))
         return has_mbox and flags and self._release < [2, 4, 3]
 
+    def marked(self, use: str) -> list[tuple[str, ...]]:
+        """The sections of the namespace and the mailbox, for each folder with this special use."""
+        keys = [key[:2] for key, value in self.settings.items() if key[-1].endswith("special_use") and use in value]
+        return [key for key in keys if key[0].startswith("namespace ") and key[1].startswith("mailbox ")]
+
+    @property
+    def shared_prefixes(self) -> list[str]:
+        """The first part of the names of shared and public folders."""
+        spaces = [
+            key[0] for key, value in self.settings.items() if key[1:] == ("type",) and value in ("shared", "public")
+        ]
+        return [re.split(r"[./]", self.settings.get((space, "prefix"), ""))[0] for space in spaces]
+
     @property
     def junk(self) -> Mailbox:
         """The one marked as \\Junk, else Junk beside the inbox."""
         home = next((key[0] for key, value in self.settings.items() if key[1:] == ("inbox",) and value == "yes"), "")
-        marked = [
-            key[:2] for key, value in self.settings.items() if key[-1].endswith("special_use") and "Junk" in value
-        ]
-        marked = [key for key in marked if key[0].startswith("namespace ") and key[1].startswith("mailbox ")]
+        marked = self.marked("Junk")
         made = [key for key in marked if self.settings.get((*key, "auto"), "no") != "no"]
         namespace, mailbox = next(iter(made or marked), (home, "mailbox Junk"))
         prefix = self.settings.get((namespace, "prefix"), "")
