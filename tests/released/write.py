@@ -23,6 +23,7 @@ def settings(kind, model):
 
 
 REPORTED = letter("cy", "203.0.113.9", 3, 9)
+JUNKED = letter("pest", "198.51.100.7", 1, 10)
 
 
 def write(program, folder):
@@ -31,6 +32,11 @@ def write(program, folder):
             (ini := folder / "ini").write_text(settings(kind, model))
             steps = [(["replay", "--learn", "-"], letter("ann", "198.51.100.7", n % 2, n)) for n in range(6)]
             steps += [(["replay", "--learn", "-"], REPORTED), (["learn", "--spam"], REPORTED)]
+            if model == "reputation":
+                steps += [
+                    (["replay", "--learn", "-"], JUNKED),
+                    (["learn", "--by", "bo@example.test", "--spam"], JUNKED),
+                ]
             for arguments, mail in (*steps, (["block", "di@example.com"], "")):
                 subprocess.run([program, *arguments, "--config", ini], input=mail.encode(), cwd=folder, check=True)
 
