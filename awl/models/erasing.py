@@ -14,7 +14,7 @@ from awl.stores.base import Store
 
 
 def clear_other_names(store: Store, policy: Policy, users: Collection[str], address: str) -> int:
-    """All that the reputation model holds on an address beside its own records. Returns how many records went."""
+    """Its tagged name, its newsletters, and what reports on it have taught. Returns how many records went."""
     traits, gone = TraitCounts(policy), 0
     for user in users:
         owners = owners_of(store, user, address) if store.can_walk else [address, mailbox(address, "+")]
@@ -25,7 +25,7 @@ def clear_other_names(store: Store, policy: Policy, users: Collection[str], addr
                     traits.take_back(store, lesson_name(owner, vote.message), vote.by)
                 elif record.key.name.startswith("report:admin:"):
                     traits.take_back(store, lesson_name(owner, record.key.name.rpartition(":")[2]), None)
-            gone += store.replace(user, owner, []) if owner != address else 0
+            gone += store.replace(user, owner, []) if owner != mailbox(address, "+") else 0
     return gone
 
 

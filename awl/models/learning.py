@@ -47,6 +47,8 @@ class ReportLearning:
     def report_by_user(self, facts: Facts, sender: Sender, spam: bool | None, store: Store, by: str) -> str:
         own, message, delivery = identity(sender), message_key(facts.headers), self._delivery(facts, sender, store)
         target = self._target(sender, own, bool(spam) and delivery.flagged, store)
+        if not (delivery.was_seen or target.place.startswith(reports.FLAGGED)):
+            target = own.marked(reports.UNSEEN)
         earlier = list(store.find_records(self.vote_keys(facts, sender, store, by)).values())
         key = reports.vote_key(target, message, by, self._policy, delivery.recipient)
         if earlier and (earlier[0].weight or (earlier[0].total > 0) == spam or spam is None):
@@ -63,7 +65,7 @@ class ReportLearning:
         """Wherever this user's report on the message may be."""
         message, own = message_key(facts.headers), identity(sender)
         places = [*self._reported_as(sender, own, earlier_identities(sender, own)), own.marked(reports.FLAGGED)]
-        places.append(Identity(sender.slot.address, sender.place))
+        places += [own.marked(reports.UNSEEN), Identity(sender.slot.address, sender.place)]
         recipients = ("", facts.judged.seal.recipient if facts.judged and facts.judged.seal else "")
         keys = (reports.vote_key(one, message, by, self._policy, to) for one in places for to in recipients)
         return list(dict.fromkeys(keys))

@@ -92,7 +92,7 @@ def give(
         gone += store.replace(user, address, entries)
         if score and policy.model == "reputation":
             wheres = [slot.place if slot.signer or slot.base != NO_NETWORK else _ANYWHERE for slot in slots]
-            store.merge([Record(record_key(user, mailbox(address, "+"), ORDER + w), 1.0, score, now) for w in wheres])
+            store.merge([Record(record_key(user, address, ORDER + w), 1.0, score, now) for w in wheres])
         if not (entries and policy.per_recipient and score):
             continue
         site = _reach_key(policy.username, address)

@@ -2,8 +2,8 @@
 
 A report decides the reporter's own mail from that sender, and that of the address at which the message arrived.
 For everyone else each user counts once, however many messages they report. When three agree, it is as if each
-recipient had reported. Under `model = awl`, fewer are worth a point each. Under the reputation model they are
-worth nothing here, and three must also be a third of the sender's readers.
+recipient had reported. Fewer are worth a point each. The reputation model also weighs them against the sender's
+readers: those who agree must be a third of them, and the points shrink with their share.
 
 Entries are never touched, so a report can be taken back without a trace.
 """
@@ -26,8 +26,8 @@ _SPAM_LIFT, _SPAM_MARGIN = 20.0, 1.0  # by how much at most, and to how far over
 _HAM_RELIEF, _HAM_MARGIN = 5.0, 3.0  # how far below the scanner's score at most, and below the threshold
 _OWN_RELIEF = {Authentication.PASS: 10.0, Authentication.NONE: _HAM_RELIEF, Authentication.FAIL: 0.0}
 _MOST_RECIPIENTS = 10
-FLAGGED = "flagged"
-"""Marks the identity under which spam reports on flagged messages are kept."""
+FLAGGED, UNSEEN = "flagged", "unseen"
+"""These mark the identities for spam reports on flagged messages, and for reports on mail that we never judged."""
 
 
 class Vote(NamedTuple):
@@ -55,6 +55,8 @@ class Opinions(NamedTuple):
     ham: float
     disputed: bool = False
     """A recipient has reported one of its flagged messages as spam."""
+    unseen: float = 0.0
+    """Of `spam` less `ham`, those who may have made their message up. They count only toward agreement."""
 
 
 def reporter(name: str, policy: Policy) -> str:
@@ -97,26 +99,28 @@ def read_opinions(
         disputes = [stance for stance in found if own[stance.key].place.startswith(FLAGGED)]
         latest = max((stance for stance in found if stance not in disputes), key=lambda one: one.time, default=None)
         disputed = disputed or any(now - stance.time < half_life for stance in disputes)
-        if latest is None or (latest.total < 0 and any(stance.time >= latest.time for stance in disputes)):
+        if latest is None or (latest.total < 0 and any(stance.time > latest.time for stance in disputes)):
             views.append(0.0)
         else:
             views.append(copysign(fade(now - latest.time, half_life), latest.total))
 
-    spam = ham = 0.0
+    spam = ham = unseen = 0.0
     for sender, crowd in crowds.items():
+        users, net = faded(crowd, now, half_life)
+        more_spam, more_ham = (users + net) / 2, 0.0 if sender in only_spam else (users - net) / 2
         if not sender.place.startswith(FLAGGED):
-            users, net = faded(crowd, now, half_life)
-            spam, ham = max(spam, (users + net) / 2), max(ham, 0.0 if sender in only_spam else (users - net) / 2)
+            spam, ham = spam + more_spam, ham + more_ham
+        if sender.place.startswith(UNSEEN):
+            unseen = more_spam - more_ham
     are_of_one_mind = bool(views) and (min(views) > 0 or max(views) < 0)  # a message has one header
-    return Opinions(min(views, key=abs) if are_of_one_mind else 0.0, spam, ham, disputed)
+    return Opinions(min(views, key=abs) if are_of_one_mind else 0.0, spam, ham, disputed, unseen)
 
 
 def weigh_by_number(verdict: Verdict, opinions: Opinions) -> Verdict:
     """The verdict with the reports' share, under `model = awl`."""
     if strength := opinions.own or _agreement(opinions):
         return _with_share(verdict, opinions, _decided(verdict, strength, _HAM_RELIEF))
-    points = min(max(opinions.spam - opinions.ham, -_AGREED), _AGREED)
-    return _with_share(verdict, opinions, max(points, min(-_HAM_RELIEF - (verdict.delta or 0.0), 0.0)))
+    return _with_share(verdict, opinions, _points(verdict, opinions, _HAM_RELIEF))
 
 
 def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float) -> Verdict:
@@ -128,7 +132,19 @@ def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float) 
             strength = 0.0
     if not (strength or opinions.spam or opinions.ham):
         return verdict
-    return _with_share(verdict, opinions, _decided(verdict, strength, relief) if strength else 0.0)
+    if strength:
+        return _with_share(verdict, opinions, _decided(verdict, strength, relief))
+    share = min((opinions.spam + opinions.ham) / max(readers, 1.0), 1.0)
+    points = share * _points(verdict, opinions, relief)
+    if points > 0:  # the same reports have taught the traits
+        points = max(points - max(verdict.shared_delta, 0.0), 0.0)
+    return _with_share(verdict, opinions, points)
+
+
+def _points(verdict: Verdict, opinions: Opinions, relief: float) -> float:
+    """Of users who do not decide."""
+    points = min(max(opinions.spam - opinions.ham - opinions.unseen, -_AGREED), _AGREED)
+    return max(points, min(-relief - (verdict.delta or 0.0), 0.0))
 
 
 def _agreement(opinions: Opinions) -> float:

@@ -110,6 +110,7 @@ class ReputationModel(ReportLearning):
         keys += [case.key(kind, one) for one in (case.own, *case.earlier) for kind in ("address", "inherited")]
         for one in self._reported_as(sender, case.own, case.earlier):
             keys += [case.key("reported:address", one), reports.crowd_key(one, policy)]
+        keys.append(reports.crowd_key(case.own.marked(reports.UNSEEN), policy))
         if facts.is_flagged:
             keys += [*self._traits.dispute_keys(case.own), reports.crowd_key(case.own.marked(reports.FLAGGED), policy)]
         if origin_only := legacy.origin_only(sender):
@@ -141,7 +142,8 @@ class ReputationModel(ReportLearning):
             if (more := found(case.key("reported:address", one))).total > 0 or one not in only_spam:
                 admins += more
         crowd_keys = {
-            one: reports.crowd_key(one, self._policy) for one in (*reported, case.own.marked(reports.FLAGGED))
+            one: reports.crowd_key(one, self._policy)
+            for one in (*reported, *map(case.own.marked, (reports.FLAGGED, reports.UNSEEN)))
         }
         crowds = {one: records[key] for one, key in crowd_keys.items() if key in records}
         opinions = reports.read_opinions(store, self._policy, facts, crowds, only_spam) if crowds else None

@@ -5,8 +5,8 @@
 2. That credit ends when flagged messages come in a row, as from a stolen account, and clean mail brings it back.
    It also ends when someone reports one of the flagged messages as spam.
 3. A stranger is raised by the traits that they share with the site's spam. A known sender never is. The look of
-   good mail is worth half a point at most, since anyone can copy it. Mail that its domain vouches for, where that domain has sent no spam, is not raised from
-   1.5 to the threshold: a first login code must arrive, whatever it looks like.
+   good mail is worth half a point at most, since anyone can copy it. Mail that its domain vouches for, where that
+   domain has sent no spam, is not raised from 1.5 to the threshold: a first login code must arrive.
 4. Users' reports decide the reporter's own mail, and everyone's once enough of the readers agree.
 5. The admin's order holds at any score. Only the recipient's own spam report goes before a welcome.
 
@@ -67,8 +67,8 @@ def is_known(past: Past, threshold: float) -> bool:
     if past.contact.weight > NOTHING:
         return True
     clean = past.messages - past.flagged
-    reporters = past.opinions.spam if past.opinions else 0.0
-    counted = clean.weight - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
+    reporters = past.opinions.spam - max(past.opinions.unseen, 0.0) if past.opinions else 0.0
+    counted = max(clean.weight, past.readers) - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
     return counted > _KNOWN and clean.mean < threshold and clean.weight >= min(past.flagged.weight, _WELL_KNOWN)
 
 

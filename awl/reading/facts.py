@@ -115,9 +115,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
             slot, origin.address, signer, origin.hop, via, None, authentication, read_stream(headers, address)
         )
     if is_reputation and not origin.own:
-        under_threshold = score.required - (score.value or 0.0)
-        proven = authentication is Authentication.PASS
-        traits = read_traits(message, origin, sender, proven, score.rules, under_threshold)
+        traits = read_traits(message, origin, sender, score.rules, score.required - (score.value or 0.0))
     return facts._replace(
         sender=sender,
         origin_ip=origin.address,

@@ -1,6 +1,6 @@
 """What a message has in common with other mail: its traits. No subject or body is read.
 
-To add a trait, give its kind a line in `_KINDS`, and yield it from one of the three functions below.
+To add a trait, give its kind a line in `_KINDS`, and yield it from one of the functions below.
 
 The store knows a trait by a short id: a sign for its kind, and a digest of its value. What a sender can vary at
 will has a digest of two characters, so that such a kind never has more than 4,096 records.
@@ -22,7 +22,7 @@ from awl.reading.received import verified_name
 from awl.reading.scanner import Rule
 from awl.reading.sender import parse_sender
 from awl.reading.streams import list_id
-from awl.verdict import Sender, StreamKind, Trait
+from awl.verdict import Authentication, Sender, StreamKind, Trait
 
 
 class _Kind(NamedTuple):
@@ -78,24 +78,33 @@ _Found = Iterator[tuple[str, str]]
 
 
 def read_traits(
-    message: Message, origin: Origin, sender: Sender, proven: bool, rules: Sequence[Rule], under_threshold: float
+    message: Message, origin: Origin, sender: Sender, rules: Sequence[Rule], under_threshold: float
 ) -> tuple[Trait, ...]:
     found = [
-        *_of_its_way(message, origin, sender, proven),
+        *_of_its_sender(message, sender),
+        *_of_its_way(message, origin),
         *_of_its_scan(rules, under_threshold),
         *_of_its_headers(message.headers, sender.slot.address),
     ]
     return tuple(dict.fromkeys([_trait(kind, value[: 2 * _LONGEST]) for kind, value in found]))
 
 
-def _of_its_way(message: Message, origin: Origin, sender: Sender, proven: bool) -> _Found:
+def _of_its_sender(message: Message, sender: Sender) -> _Found:
+    """Reports on a forgery must say nothing of the real sender, nor those on a newsletter of a login code."""
     domain = domain_of(address := sender.slot.address)
-    is_newsletter = sender.stream.kind is StreamKind.NEWSLETTER  # reports on those say nothing of its login codes
-    yield ("newsletter" if is_newsletter else "vouched") if proven else "domain", registered_domain(domain)
-    yield "address", mailbox(address, "+")
     yield "suffix", domain.rpartition(".")[2]
+    if sender.authentication is Authentication.FAIL:
+        yield "plain", "Fails DMARC"
+        return
+    is_newsletter = sender.stream.kind is StreamKind.NEWSLETTER
+    kind = "domain" if sender.authentication is Authentication.NONE else "newsletter" if is_newsletter else "vouched"
+    yield kind, registered_domain(domain)
+    yield "address", f"{mailbox(address, '+')} {kind} {sender.stream.kind.value} {sender.stream.id}"
     envelope = domain_of(message.envelope_sender or address).lower()
     yield "source", list_id(message.headers) or registered_domain(envelope)
+
+
+def _of_its_way(message: Message, origin: Origin) -> _Found:
     if origin.hop is not None:
         client_name = message.client.name.lower() if message.client else ""
         host = client_name if origin.line is None else verified_name(origin.line)

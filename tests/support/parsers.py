@@ -10,7 +10,7 @@ from awl.reading.sender import parse_addresses
 from awl.reading.signer import passing_signers
 from awl.stores.overlay import OverlayStore
 from awl_milter.headers.rewriting import spam_headers
-from awl_milter.headers.status import result_headers, sender_as_judged
+from awl_milter.headers.status import as_judged, result_headers
 from awl_milter.saved.files import Mail
 from awl_milter.saved.mail import arrival_time
 from awl_milter.text.strings import log_word
@@ -55,7 +55,7 @@ def exercise(data):
             assert verdict.adjusted is None or math.isfinite(verdict.adjusted)
             if facts.sender:
                 assert to_bytes(verdict.key).count(b"|") == 1
-                sender_as_judged(headers, facts.sender, policy)
+                as_judged(facts, policy)
             for _, value in (*result_headers(verdict, policy), *spam_headers(verdict, headers)):
                 assert value is None or value.isascii()
             for _, value in result_headers(verdict, policy):

@@ -1,34 +1,74 @@
-"""Mail and reports under the reputation model, one after another."""
+"""Mail and reports under the reputation model, one after another, as a scanner and a mailbox would see them."""
 
-from awl import Policy
+from awl import Headers, Message, Policy
 from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores.overlay import OverlayStore
-from tests.support.mail import message
+from awl_milter.headers.status import as_judged, result_headers
+from tests.support.mail import fields
 
 NOW = 1.79e9
+ANN = "ann@example.com"
+USERS = [f"user{number}" for number in range(20)]
+_TESTS = {"pass": "DKIM_VALID,DKIM_VALID_AU,DMARC_PASS", "fail": "DMARC_REJECT", None: "DMARC_MISSING"}
+
+
+def scanned(score, auth=None):
+    """SpamAssassin's header. `auth` is "pass", "fail" or None."""
+    return "X-Spam-Status", f"{'Yes' if score >= 5 else 'No'}, score={score:.1f} required=5.0 tests={_TESTS[auth]}"
+
+
+class Delivered:
+    """A message with our headers, and its verdict."""
+
+    def __init__(self, lines, verdict):
+        self.lines, self.verdict, self.junk, self.adjusted = lines, verdict, verdict.spam, verdict.adjusted
 
 
 class Story:
     def __init__(self, store=None, **policy):
-        self.store = store or OverlayStore()
-        self.scorer = Scorer(Policy(model="reputation", authserv_ids=("mx.example.net",), **policy))
+        self.store, self.now = store or OverlayStore(), NOW
+        self.policy = Policy(**{"model": "reputation", "origin": "trusted", **policy})
+        self.scorer = Scorer(self.policy)
 
-    def judge(self, mail):
-        return self.scorer.decide(read_facts(mail, self.scorer.policy), self.store)
+    def mail(self, score, sender=ANN, auth=None, ip="198.51.100.7", to="bo", extra=(), times=1):
+        """The last of so many. A header in `extra` takes the place of the usual one, but for Received."""
+        for _ in range(times):
+            replaced = {name for name, _ in extra} - {"Received"}
+            lines = [*(line for line in fields(None, sender, ip) if line[0] not in replaced), *extra]
+            last = self.deliver([*lines, scanned(score, auth)], to)
+        return last
 
-    def gets(self, *arguments, times=1, time=NOW, **options):
-        return [self.judge(message(*arguments, time=time, **options)) for _ in range(times)][-1]
+    def deliver(self, lines, to="bo", store=None, **more):
+        recipients = [f"{name}@example.test" for name in to.split()]
+        message = Message(Headers(lines), recipients=recipients, time=self.now, **more)
+        verdict = self.scorer.decide(read_facts(message, self.policy), store or self.store)
+        ours = [(name, value) for name, value in result_headers(verdict, self.policy) if value]
+        return Delivered([*lines, *ours], verdict)
 
-    def report(self, mail, spam, by=None):
-        return self.scorer.report(read_facts(mail, self.scorer.policy), spam, self.store, by)
+    def would(self, *arguments, **options):
+        """The same as `mail`, but nothing is learned."""
+        self.scorer.save_counts(self.store)
+        trial = Story(OverlayStore(self.store))
+        trial.policy, trial.scorer, trial.now = self.policy, Scorer(self.policy), self.now
+        return trial.mail(*arguments, **options)
 
-    def reported(self, *arguments, spam=True, by=None, **options):
-        """A message that arrives, and is then reported."""
-        self.judge(mail := message(*arguments, time=NOW, **options))
-        self.report(mail, spam, by)
-        return mail
+    def report(self, mail, spam=True, by="bo"):
+        """On the delivered copy. `by=None` is the admin, and `spam=None` takes a report back."""
+        lines = [("Delivered-To", f"{by}@example.test"), ("X-Later", "delivery adds this"), *mail.lines]
+        facts = as_judged(read_facts(Message(Headers(lines), time=self.now), self.policy), self.policy)
+        if by is None:
+            return self.scorer.report_by_admin(facts, spam, self.store)
+        return self.scorer.report_by_user(facts, spam, self.store, f"{by}@example.test")
 
+    def records(self):
+        self.scorer.save_counts(self.store)
+        return {record.key: (round(record.weight, 6), round(record.total, 6)) for record in self.store.records()}
 
-def signed(domain):
-    return [("Authentication-Results", f"mx.example.net; dkim=pass header.d={domain}")]
+    def with_good_mail(self, count=200):
+        """From strangers, whose mail has several looks."""
+        for number in range(count):
+            look = [("X-Mailer", f"Mail {'ABCDE'[number % 5]}"), ("Content-Type", "text/plain")]
+            sender, ip = f"person@firm{number}.example", f"198.51.{number % 50}.7"
+            self.mail(number % 3 - 1, sender, "pass" if number % 4 else None, ip, USERS[number % 20], look)
+        return self

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
-from awl.key import fold_address, spellings
+from awl.key import fold_address, mailbox, spellings
 from awl.models import erasing, orders
 from awl.policy import Policy
 from awl.reading.sender import parse_addresses
@@ -51,8 +51,10 @@ def override(
 def _override(
     store: Store, policy: Policy, users: set[str], address: str, score: float | None, slots: list[EntrySlot]
 ) -> int:
-    gone = erasing.clear_other_names(store, policy, users, address) if policy.model == "reputation" else 0
-    return gone + orders.give(store, policy, users, address, score, slots)
+    if policy.model == "awl":
+        return orders.give(store, policy, users, address, score, slots)
+    gone = erasing.clear_other_names(store, policy, users, address)
+    return gone + orders.give(store, policy, users, mailbox(address, "+"), score, slots)
 
 
 def forget_reports(config: Config, by: str) -> int:

@@ -25,6 +25,7 @@ _OWN = ("address", "correspondent")
 _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
 _NOT_IN_COMMENT = re.compile(r"[^ !#-'*-<>-\[\]-~]")  # with an = a sender's text could pass for a field
+_YES = re.compile("(y)(es)", re.IGNORECASE)
 _EVIDENCE = re.compile(r"\(([^()]+): in ([0-9]{1,3}(?:\.[0-9])?)% of spam, ([0-9]{1,3}(?:\.[0-9])?)% of good mail\)")
 _SEAL = re.compile(r"\s*1 ([\w-]{16}) (good|flagged|unsure|rescued) to=(\S*)((?:\s+[\w-]+){0,9})\s*", re.ASCII)
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
@@ -48,7 +49,7 @@ def result_headers(verdict: Verdict, policy: Policy) -> list[Replacement]:
     return [
         Replacement(SCORE, None if adjusted is None else points(adjusted)),
         Replacement(STATUS, "\n\t".join(" ".join(line) for line in status_lines(verdict, policy) if line)),
-        Replacement(SEAL, verdict.seal and _seal_text(verdict.seal)),
+        *([Replacement(SEAL, _seal_text(verdict.seal))] if verdict.seal else []),
     ]
 
 
@@ -104,8 +105,8 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
 
 
 def _comment(text: str) -> str:
-    """In ASCII, whatever the sender wrote."""
-    text = f"({_NOT_IN_COMMENT.sub('?', text)})"
+    """In ASCII, whatever the sender wrote. A careless rule that looks for Yes must not find it in BAYES_99."""
+    text = _YES.sub(r"\1-\2", f"({_NOT_IN_COMMENT.sub('?', text)})")
     return text if len(text) <= 76 else "\n\t".join(wrap(text, 76, break_long_words=False, break_on_hyphens=False))
 
 

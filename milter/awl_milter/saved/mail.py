@@ -95,7 +95,8 @@ class SavedMail:
 
     def as_judged(self, paths: Iterable[str]) -> Iterator[tuple[Mail, Facts, Sender]]:
         """Those with a sender, each with the sender as the milter saw them. A forward is a message like any other."""
-        return self._with_senders(self._reader.read(paths), self._reader)
+        for mail, facts, sender in self._with_senders(self._reader.read(paths), self._reader):
+            yield mail, as_judged(facts, self._policy), sender
 
     def as_reported(self, paths: Iterable[str]) -> Iterator[Report]:
         """The same, but a user's forward gives way to the messages attached to it, or is refused."""
@@ -107,11 +108,11 @@ class SavedMail:
                 reader.fail(f"{mail.source}: {reason}")
                 continue
             if not is_forward:
-                yield Report(mail.source, facts, sender)
+                yield Report(mail.source, as_judged(facts, self._policy), sender)
                 continue
             attached = forwards.attachments(mail, self._reader)
             for inner, inner_facts, inner_sender in self._with_senders(attached, self._reader):
-                yield Report(inner.source, inner_facts, inner_sender, sender.slot.address)
+                yield Report(inner.source, as_judged(inner_facts, self._policy), inner_sender, sender.slot.address)
 
     def close(self) -> None:
         if self._verifier is not None:
@@ -123,8 +124,7 @@ class SavedMail:
     def _with_senders(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts, Sender]]:
         for mail, facts in self._opened(mails, reader):
             if facts.sender is not None:
-                judged = as_judged(facts, self._policy)
-                yield mail, judged, judged.sender or facts.sender
+                yield mail, facts, as_judged(facts, self._policy).sender or facts.sender
             else:
                 reader.fail(f"{mail.source}: {_NO_SENDER.get(facts.skipped, 'its From header holds no address')}")
 

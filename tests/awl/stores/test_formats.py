@@ -77,14 +77,15 @@ def test_the_names_of_records_and_of_shortened_text():
         scorer = Scorer(Policy(model=model))
         facts = read_facts(Message(Headers(lines.items())), scorer.policy)
         scorer.decide(facts, store)
-        scorer.report(facts, True, store)
-    ann = "ann@example.com"
-    near = ("domain:example.com:198.51", "subnet:198.51.100", "network:198.51", "wide")
-    near += ("source:b6fa4eb9:198.51", "hop_subnet:198.51.100", "hop_network:198.51")
-    identities = [(ann, "address:ip=198.51"), ("name=00000000", "name"), *(("net=198", name) for name in near)]
-    identities += [(owner, "shape") for owner in ("headers=4271", "mailer=0000", "message_id=6d2f", "date=0000")]
-    assert {record.key[1:] for record in store.records()} == {
-        *((ann, f"{kind}:c4376abd528cc0235adff181") for kind in ("seen", "report:awl", "report:counted")),
-        *((owner, kind + name) for owner, name in identities for kind in ("", "reported:")),
+        scorer.report_by_admin(facts, True, store)
+        scorer.report_by_user(facts, True, store, "bo")
+    message, place = "c4376abd528cc0235adff181", "328aea61e5ae"
+    assert {record.key.name for record in store.records(("GLOBAL", "ann@example.com"))} == {
+        *(f"{kind}:{message}" for kind in ("seen", "report:awl", f"report:admin:{place}")),
+        *("address:ip=198.51", "reported:address:ip=198.51"),
+        *(f"vote:{place}:{message}:bo", f"stance:{place}:bo", f"crowd:{place}"),
     }
+    assert "".join(trait.id for trait in facts.traits) == (
+        "09odxLLaYsAexLLh3dnnmy9mCaCwx0T1992eR3RM4RM53d61073d9XV8dI8vF8wX9qh9hq9Mm9bH9TY"
+    )
     assert fit("x" * 300, 40) == "xxxxxx!~0d4e2ca9e9cbced7a7a5380eb29e1a37"

@@ -3,7 +3,8 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SEEN, SEEN_DAYS, SITE, EntrySlot, Record, RecordKey, Update
+from awl.history import DAY, SITE, EntrySlot, Record, RecordKey, Update
+from awl.records import SEEN, SEEN_DAYS
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import fields, mbox
 

@@ -8,7 +8,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from awl.history import DAY, SEEN, SITE, EntrySlot, Record, RecordKey, Update
+from awl.history import DAY, SITE, EntrySlot, Record, RecordKey, Update
+from awl.records import SEEN
 from awl.stores import StoreOptions, open_store
 from awl.stores.errors import StoreError
 from tests.support.databases import RedisCluster

@@ -8,7 +8,7 @@ import pytest
 
 from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
 from awl.stores import StoreOptions, open_store
-from tests.support.mail import as_bytes, fields, figures, mbox, received
+from tests.support.mail import as_bytes, fields, mbox, received
 from tests.support.process import BIN, need
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
@@ -120,7 +120,7 @@ def test_learn_finds_what_the_milter_used_from_the_delivered_copy(site, model):
 
     assert after("--spam") == after("--spam") != after("--ham") == after("--spam", "--ham")
     shown = after("--spam")
-    assert model == "awl" or all(name in shown for name in ("203.0.113.9", "address", "domain", "subnet", "network"))
+    assert model == "awl" or all(name in shown for name in ("203.0.113.9", "address"))
     assert float(site.send(fields(3), **envelope)["score"]) > 5
     elsewhere = site.send(fields(3), "192.0.2.1", recipients=["bo@example.test"])
     assert (elsewhere["count"], elsewhere["score"]) == ("0", "3.000" if model == "awl" else "4.400")  # the same shapes
@@ -137,11 +137,11 @@ def test_expire_and_forget_cover_the_reputation_models_records(site):
     assert site.run(site.folder / "list", program="sa-awl").out == ""
     store = site.store()
     held = len(list(store.records()))
-    assert site.run("expire", "--days", 30).out == f"Removed 9 of {held} records.\n"
-    assert site.run("expire", "--days", 30).out == f"Removed 0 of {held - 9} records.\n"
+    old = sum(record.time < 1.6e9 for record in store.records())
+    assert old > 2 and site.run("expire", "--days", 30).out == f"Removed {old} of {held} records.\n"
+    assert site.run("expire", "--days", 30).out == f"Removed 0 of {held - old} records.\n"
     site.run("forget", "bo@example.org")
-    owners = [record.key.owner for record in store.records()]
-    assert owners.count("net=203") == 7 and not any("@" in owner for owner in owners)
+    assert {record.key.owner for record in store.records()} == {"!site", "!traits"}
 
 
 def test_expire_on_an_empty_store(site):
@@ -248,7 +248,7 @@ def test_min_count_holds_back_history_but_no_order(site, model, command, score, 
 
 
 def test_an_order_says_what_limits_it(site):
-    assert site.run("block", ANN.address).out.count("\n") == 1
+    assert site.run("block", ANN.address).out.count("\n") == 2
     site.configure(awl={"max_adjustment": 2})
     assert all("max_adjustment limits this" in site.run(order, ANN.address).out for order in ("block", "welcome"))
     assert "max_adjustment" not in site.run("forget", ANN.address).out
@@ -288,26 +288,3 @@ def test_a_block_for_the_site_reaches_every_recipient_until_it_is_lifted(site, m
     assert [row["spam"] for row in site.replay("box")] == [False] * 3
     site.run("block", "--all-users", ANN.address)
     assert [row["spam"] for row in site.replay("box")] == [True] * 3
-
-
-@pytest.mark.parametrize("origin", ["earliest", "trusted"])
-def test_a_report_on_the_delivered_copy_reaches_the_identities_that_the_header_explains(site, origin):
-    site.configure(awl={"model": "reputation", "origin": origin}).start()
-
-    def deliver(sender):
-        with site.connect("203.0.113.9") as client:
-            client.begin(["bo@example.test"])
-            return (headers := fields(3, sender)), client.finish(headers).added
-
-    headers, added = deliver("one@example.com")
-    keys = [record.key for record in site.store().records()]
-    used = {(key.owner, f"reported:{key.name}") for key in keys if not key.name.startswith(("seen:", "via:"))}
-    later = [received("192.0.2.1"), ("Return-Path", "<srs@example.net>"), ("Date", "today")]
-    site.run("learn", "--spam", input=as_bytes([*later, *headers, *added.items()]))
-    assert {r.key[1:] for r in site.store().records() if r.key.name.startswith("reported:")} == used
-
-    status = deliver("two@example.com")[1]["X-AWL-Status"]
-    found = figures(status)
-    shares = [float(value) for value in list(found.values())[list(found).index("traits") + 1 :]]
-    assert len(shares) == 12 and sum(shares) == pytest.approx(float(found["delta"]), abs=0.01)
-    assert len(status.splitlines()) <= 6

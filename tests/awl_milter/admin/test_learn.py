@@ -27,14 +27,12 @@ def test_a_users_report_is_shown_acts_at_once_and_gets_nothing_refused(site):
 def test_reports_are_taken_back_singly_or_by_user(site):
     ips = {"a": "192.0.2.1", "b": "198.51.100.7", "c": "203.0.113.9"}
     files = [site.write(f"{name}.eml", fields(1, f"{name}@example.com", ip)) for name, ip in ips.items()]
+    site.replay("--learn", *files)
     for user in (BO, CY):
         site.run("learn", "--by", user, "--spam", *files)
     assert "is withdrawn" in site.run("learn", "--by", CY, "--undo", files[0]).out
     assert "Took back 3 reports" in site.run("forget", "--reports-by", BO.upper()).out
-    moved = [row["adjusted"] - 1 for row in site.replay(*files)]
-    assert moved == pytest.approx([0, 1, 1] if site.config.policy.model == "awl" else [0, 2, 2], abs=0.2)
-    shown = site.run("show", site.write("new.eml", fields(1, "new@example.com"))).out
-    assert ("0.00 ham; on its network: " in shown) == (site.config.policy.model == "reputation")
+    assert [round(row.get("reports", {}).get("delta", 0), 1) for row in site.replay(*files)] == [0, 1, 1]
 
 
 @pytest.mark.parametrize(

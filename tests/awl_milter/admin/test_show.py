@@ -30,12 +30,15 @@ def test_why_a_message_got_its_verdict_then_and_what_would_happen_now(site, mode
         added = client.send(headers).added
     path = site.write("to@bo.eml", [("Delivered-To", BO), received("192.0.2.1"), *headers[:-1], *added.items()])
     site.run("learn", "--by", BO, "--spam", path)
+    site.run("stats")  # has serve save its counts
     before = list(site.store().records()), site.entries()
 
     then, now = site.run("show", path.name).out.split("Now: ")
-    assert "ann@example.com, from 198.51" in then and "counted as 3 messages, with a mean of 0.000" in then
+    assert "The sender is ann@example.com, " in then and "from 198.51" in then
+    assert "counted as 3 messages, with a mean of 0.000" in then
     assert f"Then: not spam, against the scanner. The score of 7.000 became {added['X-AWL-Score']}; 5 is" in then
-    assert now.startswith("spam. The score of 7.000 became 6.000") and "this user's own" in now
+    assert now.startswith("spam. The score of 7.000 " + ("became 6.000" if model == "awl" else "stayed"))
+    assert ("this user's own" in now) == (model == "awl")
     assert "this user's own" not in site.run("show", "--to", "cy@example.test", "-", input=path.read_bytes()).out
     if model == "reputation":
         shares = [float(line.split()[1]) for line in then.splitlines()[4:]]

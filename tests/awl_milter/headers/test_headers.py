@@ -4,9 +4,10 @@ from hypothesis import strategies as st
 
 from awl import Headers, Policy, Verdict
 from awl.history import SITE, EntrySlot
+from awl.reading.facts import Facts
 from awl.verdict import Sender, Skip
 from awl_milter.headers.rewriting import spam_headers
-from awl_milter.headers.status import result_headers, sender_as_judged
+from awl_milter.headers.status import as_judged, result_headers
 from tests.support.mail import figures
 
 ANN = Sender(EntrySlot(SITE, "ann@example.com", "203.0"))
@@ -40,7 +41,7 @@ def test_the_entry_can_be_found_from_the_header():
         EntrySlot('"a b=\udcff"@example.net', "ann@example.com", "2001:0DB8::", "example.com"), None, "example.com"
     )
     headers = Headers(written(Verdict(1, None, used), distinguish_signed=True).items())
-    assert sender_as_judged(headers, ANN, Policy(distinguish_signed=True)) == used
+    assert as_judged(Facts(1, None, ANN, None, 0, headers), Policy(distinguish_signed=True)).sender == used
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def scanned(form):
 
 def edits(headers, adjusted, rules=RULES):
     headers = Headers(headers.items())
-    score, skipped, required, standing, rspamd = read_score(headers, rules)
+    score, skipped, required, standing, rspamd, *_ = read_score(headers, rules)
     verdict = Verdict(score, skipped, delta=adjusted - score, required=required, standing=standing)
     return {name.lower(): value for name, value in rescued_headers(verdict, headers, rules, rspamd)}
 

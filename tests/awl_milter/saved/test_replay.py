@@ -24,9 +24,9 @@ def test_json_has_the_contracts_fields_and_nothing_is_written(site):
     assert list(rows[2].items()) == [
         *{"source": f"{ROOT}/examples/3-false-alarm.eml", "sender": "ann@example.com"}.items(),
         *{"origin_ip": "198.51.100.7", "key": KEY, "score": 6.5, "count": 2, "mean": 0, "delta": -3.25}.items(),
-        *{"adjusted": 3.25, "skipped": None, "spam": False}.items(),
+        *{"adjusted": 3.25, "skipped": None, "spam": False, "authentication": "none"}.items(),
     ]
-    assert {name for name, value in rows[4].items() if value is not None} == {"source", "skipped"}
+    assert {name for name, value in rows[4].items() if value is not None} == {"source", "skipped", "authentication"}
     assert not (site.folder / "list").exists()
 
 

@@ -55,7 +55,8 @@ def test_a_message_is_one_round_trip_with_no_session_state(database, relay, rela
     counts = []
     for one in (*mail, mail[-1], message(sender="new@example.org")):
         facts = read_facts(one, policy)
-        (sent,) = relay.during(lambda facts=facts: counts.append(scorer.decide(facts, relayed).count))
+        sent, *more = relay.during(lambda facts=facts: counts.append(scorer.decide(facts, relayed).count))
+        assert not more or (policy.model == "reputation" and counts[-1] < 2)  # a stranger's traits are read too
         assert b"awl_records_v1" in sent
         assert not re.search(rb"RELEASE_ALL|SESSION|PREPARE|advisory_lock|SET @", sent)
         assert (b"GET_LOCK" in sent) == database.myisam

@@ -1,0 +1,53 @@
+"""welcome, block and forget under the reputation model, through the commands and a running milter."""
+
+import pytest
+
+from tests.support.mail import fields
+from tests.support.story import ANN, scanned
+
+
+@pytest.fixture
+def lands(site):
+    site.configure(awl={"model": "reputation", "origin": "trusted"}).start()
+
+    def lands(score, sender=ANN, auth="pass", extra=(), **envelope):
+        found = site.send(fields(None, sender, extra=[scanned(score, auth), *extra]), **envelope)
+        return "Junk" if float(found["score"]) >= 5 else "INBOX"
+
+    return lands
+
+
+def test_orders_hold_at_any_score_until_they_are_lifted(site, lands):
+    site.run("welcome", ANN)
+    site.run("block", "pest+one@example.org")
+    for _ in range(2):
+        assert {lands(score, auth=auth) for score in (11, 40, 90) * 3 for auth in ("pass", None)} == {"INBOX"}
+        assert {lands(score, f"pest+{score}@example.org") for score in (-3, -40, -90) * 3} == {"Junk"}
+        assert lands(8, auth="fail") == "Junk"
+        site.run("expire", "--days", "0")
+    assert "has been welcomed since" in site.run("show", ANN).out
+    site.run("forget", ANN, "pest@example.org")
+    assert [lands(11), lands(0, "pest+two@example.org"), lands(0, "pest+one@example.org")] == ["Junk", "INBOX", "INBOX"]
+
+
+def test_an_order_on_an_address_beats_one_on_its_domain(site, lands):
+    site.run("welcome", ANN)
+    site.run("block", "@Example.com")
+    others = ("new@example.com", ANN, "new@notexample.com", "new@mail.example.com")
+    assert [lands(0, sender) for sender in others] == ["Junk", "INBOX", "INBOX", "INBOX"]
+    assert "@example.com has been blocked" in site.run("show", "@example.com").out
+    site.run("forget", "@example.com")
+    assert lands(0, "new@example.com") == "INBOX" and lands(20) == "INBOX"
+
+
+def test_show_and_forget_find_an_addresss_newsletter(site, lands):
+    news = [("List-Id", "<news.example.com>")]
+    assert [lands(score, extra=news) for score in (-1, -1, -1, 6)] == ["INBOX"] * 4
+    assert "The sender is the newsletter news.example.com, proven by its domain" in site.run("show", ANN).out
+    site.run("forget", ANN)
+    assert lands(6, extra=news) == "Junk"
+
+
+def test_under_spamassassins_rule_an_order_wears_off_and_takes_no_domain(site):
+    assert "wears off" in site.run("block", ANN).out
+    assert "needs model = reputation" in site.run("block", "@example.com", status=2).err
