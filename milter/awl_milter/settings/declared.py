@@ -103,7 +103,7 @@ SECTIONS: dict[str, list[Setting]] = {
     ],
     "awl": [
         Setting("model", "policy", v.choice("awl", "reputation"),
-                "awl is SpamAssassin's rule, exactly. reputation also learns from a sender's neighbours."),
+                "awl is SpamAssassin's rule, exactly. reputation also reads DKIM and DMARC, and learns traits."),
         Setting("factor", "policy", v.number(0, 1), "How far a score moves toward the mean, from 0 to 1."),
         Setting("ipv4_mask_len", "policy", v.whole(0, 32), "The bits of an IPv4 origin that the key holds."),
         Setting("ipv6_mask_len", "policy", v.whole(0, 128), "The same for IPv6."),
