@@ -3,8 +3,8 @@
 require ["vnd.dovecot.pipe", "vnd.dovecot.imapsieve", "copy", "environment", "variables", "regex", "ihave"];
 
 # Folders marked \Junk or \Trash count. So do these names, in any letter case, each between bars.
-set "junk" "|Junk|Spam|Junk E-mail|Junk Email|";
-set "trash" "|Trash|Deleted Items|Deleted Messages|Deleted|Bin|Papierkorb|Gelöschte Elemente|Gelöschte Objekte|
+set :lower "junk" "|Junk|Spam|Junk E-mail|Junk Email|";
+set :lower "trash" "|Trash|Deleted Items|Deleted Messages|Deleted|Bin|Papierkorb|Gelöschte Elemente|Gelöschte Objekte|
 |Corbeille|Éléments supprimés|Papelera|Elementos eliminados|Cestino|Posta eliminata|Prullenbak|Verwijderde items|
 |Lixeira|Itens Excluídos|Kosz|Koš|Papperskorg|Papirkurv|Roskakori|Корзина|Удаленные|ゴミ箱|已删除|";
 
@@ -14,34 +14,45 @@ if allof (environment :is "imap.cause" "COPY", environment :matches "vnd.dovecot
     set "from" "${1}";
 }
 
-# Just below INBOX, and in a shared mailbox, a folder goes by the last part of its name.
-set "below" "^(INBOX|(shared|public|other users)([./].*)?)[./]([^./]+)$";
-if string :regex "${to}" "${below}" { set "to_name" "${4}"; } else { set "to_name" "${to}"; }
-if string :regex "${from}" "${below}" { set "from_name" "${4}"; } else { set "from_name" "${from}"; }
+# In Dovecot 2.3, the string test heeds letter case.
+set :lower "to_path" "${to}";
+set :lower "to_name" "${to}";
+set :lower "from_name" "${from}";
 
-if string :contains "${junk}" "|${to_name}|" { set "to_name" "Junk"; }
-if string :contains "${trash}" "|${to_name}|" { set "to_name" "Trash"; }
-if string :contains "${junk}" "|${from_name}|" { set "from_name" "Junk"; }
+# Just below INBOX, and in a shared mailbox, a folder goes by the last part of its name.
+set :lower "below" "^(INBOX|(shared|public|other users)([./].*)?)[./]([^./]+)$";
+if string :regex "${to_name}" "${below}" { set "to_name" "${4}"; }
+if string :regex "${from_name}" "${below}" { set "from_name" "${4}"; }
+
+if string :contains "${junk}" "|${to_name}|" { set "to_name" "junk"; }
+if string :contains "${trash}" "|${to_name}|" { set "to_name" "trash"; }
+if string :contains "${junk}" "|${from_name}|" { set "from_name" "junk"; }
 if ihave "special-use" {
-    if specialuse_exists "${to}" "\\Junk" { set "to_name" "Junk"; }
-    if specialuse_exists "${to}" "\\Trash" { set "to_name" "Trash"; }
-    if allof (not string "${from}" "", specialuse_exists "${from}" "\\Junk") { set "from_name" "Junk"; }
+    if specialuse_exists "${to}" "\\Junk" { set "to_name" "junk"; }
+    if specialuse_exists "${to}" "\\Trash" { set "to_name" "trash"; }
+    if allof (not string "${from}" "", specialuse_exists "${from}" "\\Junk") { set "from_name" "junk"; }
 }
 
-if string "${to_name}" "Trash" {
+# Another user's inbox has no name of its own: it is shared/USER.
+set :lower "others" "shared|other users";
+if allof (not string "${to_name}" ["junk", "trash"], string :regex "${to_path}" "^(${others})([.][^.]+|/[^/]+)$") {
+    set "to_name" "inbox";
+}
+
+if string "${to_name}" "trash" {
     # Deleting a message says nothing about it.
 } elsif string "${from}" "" {
     # This may be a move or a migration. serve tells them apart, and both need a message that it has judged.
     if exists "X-AWL-Status" {
-        if string "${to_name}" "Junk" { set "kind" "in-junk"; }
-        elsif string "${to_name}" "INBOX" { set "kind" "in-inbox"; }
+        if string "${to_name}" "junk" { set "kind" "in-junk"; }
+        elsif string "${to_name}" "inbox" { set "kind" "in-inbox"; }
         else { set "kind" "out"; }
     }
-} elsif string "${from_name}" "Junk" {
+} elsif string "${from_name}" "junk" {
     # Filing junk away withdraws a spam report, but does not say that it was wanted.
-    if string "${to_name}" "INBOX" { set "kind" "ham"; }
-    elsif not string "${to_name}" "Junk" { set "kind" "out"; }
-} elsif string "${to_name}" "Junk" {
+    if string "${to_name}" "inbox" { set "kind" "ham"; }
+    elsif not string "${to_name}" "junk" { set "kind" "out"; }
+} elsif string "${to_name}" "junk" {
     set "kind" "spam";
 }
 

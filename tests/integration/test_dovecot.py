@@ -6,17 +6,23 @@ import shutil
 import signal
 import subprocess
 from contextlib import closing
+from email.utils import formatdate
+from itertools import pairwise
 
 import pytest
 
 from awl.history import Entry, EntrySlot
 from awl.stores import open_store
-from tests.support.hook import HookedSite, install_hook, move
+from tests.support.hook import HookedSite, fetch, install_hook, move, move_by_append
 from tests.support.mail import as_bytes, fields
 from tests.support.process import BIN, ROOT, call, need, wait_for
 from tests.support.stock import StockDovecot, append, edit
 
 MODELS = ["awl", "reputation"]
+WAYS = [move, move_by_append]
+TRASH = ("Trash", "INBOX.Trash", "Papierkorb", '"&AMk-l&AOk-ments supprim&AOk-s"', "Eimer", "Tonne")
+FRENCH = '"Courrier ind&AOk-sirable"'
+IN_2019 = "Tue, 05 Mar 2019 10:00:00 +0000"
 
 
 @pytest.fixture(scope="module", params=["2.3", "2.4"])
@@ -36,7 +42,8 @@ def hooked(servers, folder):
     before = len(servers.dovecot.log)
     yield servers
     servers.kill_serve()
-    assert not re.findall(r".*(?:Error|Fatal|Panic).*", servers.dovecot.log[before:])
+    errors = re.findall(r".*(?:Error|Fatal|Panic).*", servers.dovecot.log[before:])
+    assert not errors, "\n".join(errors)
 
 
 def put(imap, folder, *messages):
@@ -86,37 +93,154 @@ def fill(site, megabytes):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_deleting_junk_is_not_ham(hooked, model):
+@pytest.mark.parametrize("how", WAYS)
+def test_taking_a_message_out_of_junk_withdraws_the_report(hooked, model, how):
     hooked.start_serve(awl={"model": model})
-    for trash in ("Papierkorb", "INBOX.Trash", "Trash", "Archive"):
+    for number, target in enumerate(("Archive", "INBOX.Work", "INBOX")):
+        sender, user = f"ann{number}@example.com", f"user{number}"
+        assert hooked.deliver(sender, user, 1) == "INBOX"
+        hooked.move(user, "INBOX", "Junk", how)
+        assert hooked.outcomes(2 * number + 1)[2 * number :] == ["new"]
+        hooked.move(user, "Junk", target, how)
+        assert hooked.outcomes(2 * number + 2)[2 * number :] == ["new", "withdrawn"]
+        assert hooked.deliver(sender, user, 1) == "INBOX"
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("how", WAYS)
+def test_deleting_or_filing_junk_is_not_ham(hooked, model, how):
+    hooked.start_serve(awl={"model": model})
+    for target in (*TRASH, "Archive"):
         assert hooked.deliver("pills@example.com", "bo", 7) == "Junk"
-        hooked.move("bo", "Junk", trash)
-        assert hooked.waiting() == []
+        hooked.move("bo", "Junk", target, how)
+    assert hooked.outcomes(1) == ["absent"]
     assert hooked.deliver("pills@example.com", "bo", 7) == "Junk"
-    assert "report:" not in hooked.serve.log
+
+
+@pytest.mark.parametrize("how", WAYS)
+def test_deleting_a_reported_message_leaves_the_report(hooked, how):
+    hooked.start_serve(awl={"model": "reputation"})
+    assert hooked.deliver("ann@example.com", "bo", 1) == "INBOX"
+    hooked.move("bo", "INBOX", "Junk", how)
+    hooked.move("bo", "Junk", "Trash", how)
+    with hooked.dovecot.imap("bo") as imap:
+        assert imap.select("Trash")[0] == imap.store("1:*", "+FLAGS", "\\Deleted")[0] == imap.expunge()[0] == "OK"
+    assert hooked.outcomes(1) == ["new"]
+    assert hooked.deliver("ann@example.com", "bo", 1) == "Junk"
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_copying_in_old_mail_makes_no_reports(hooked, model):
+    hooked.start_serve(awl={"model": model})
+    old = as_bytes(fields(date=IN_2019))
+    with hooked.dovecot.imap("bo") as imap:
+        for folder in ("Junk", "INBOX", "Archive"):
+            put(imap, folder, old)
+        assert hooked.outcomes(0) == []
+        move(imap, "Archive", "Junk")
+        move(imap, "Junk", "INBOX")
+    assert hooked.outcomes(3) == ["absent"] * 3
+    assert [hooked.deliver("ann@example.com", "bo", score) for score in (1, 9)] == ["INBOX", "Junk"]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_migration_of_judged_mail_makes_no_reports(hooked, model):
+    hooked.start_serve(awl={"model": model})
+    senders = {"INBOX": ("ann@example.com", 1), "Junk": ("pills@example.org", 7)}
+    with hooked.dovecot.imap("bo") as old, hooked.dovecot.imap("cy") as new:
+        for folder, (sender, score) in senders.items():
+            assert hooked.deliver(sender, "bo", score) == folder
+            (raw,) = fetch(old, folder)
+            put(new, folder, raw)
+            put(new, "Archive", raw)
+            # Years ago, the user may have moved it.
+            dated = re.sub(rb"\w{3}, +\d+ \w{3} \d{4} [\d:]{8} [-+]\d{4}", IN_2019.encode(), raw)
+            put(new, "Junk" if folder == "INBOX" else "INBOX", dated)
+    assert hooked.outcomes(6) == ["absent"] * 6
+    assert [hooked.deliver(sender, "cy", score) for sender, score in senders.values()] == list(senders)
 
 
 def test_what_counts_as_a_report(hooked):
     with hooked.dovecot.imap("bo") as imap:
-        for junk in ("Junk", "Spam", "INBOX.Junk", "spam"):
+        names = ("Junk", "Spam", "INBOX.Junk", "spam", "Public.SPAM", "Werbung", FRENCH, "Reklame")
+        for junk in names:
             put(imap, junk)
-            move(imap, junk, "inbox")
-            move(imap, "INBOX", junk)
-            move(imap, junk, "Trash")
-        expected = ["spam.bo@example.test", "ham.bo@example.test", "spam.bo@example.test"] * 4
+            for source, target in pairwise([junk, "inbox", junk, "Archive", junk, "Trash"]):
+                move(imap, source, target)
+        expected = [f"{kind}.bo@example.test" for kind in ("ham", "spam", "out", "spam")] * len(names)
         assert hooked.waiting() == expected
-        for other in ("INBOX", "Sent", "Junkyard", "Junk.Old"):
+        for other in ("INBOX", "Sent", "Junkyard", "Junk.Old", "Junk"):
             put(imap, other)
         move(imap, "Trash", "INBOX")
+        move(imap, "Junk", "Reklame")
+        for other in ("Junkyard", "Junk.Old"):
+            move(imap, "INBOX", other)
+            move(imap, other, "INBOX")
         assert hooked.waiting() == expected
-        put(imap, "Junk")
-        move(imap, "Junk", "Spam")
-        assert hooked.waiting() == [*expected, "spam.bo@example.test"]
+
+
+@pytest.mark.parametrize("junk", ["Junk", "Werbung", FRENCH])
+@pytest.mark.parametrize("how", WAYS)
+def test_a_report_in_a_shared_mailbox_decides_that_mailboxs_mail(hooked, junk, how):
+    hooked.start_serve(awl={"model": "reputation"})
+    hooked.share("sales", "bo", "INBOX", junk, "Eimer", "Done")
+    there = '"Team.sales.{}"'.format(junk.strip('"'))
+    assert hooked.deliver("ann@example.com", "sales", 1) == "INBOX"
+    hooked.move("bo", "Team.sales", there, how)
+    hooked.move("bo", there, "Team.sales.Done", how)
+    hooked.move("bo", "Team.sales.Done", there, how)
+    hooked.move("bo", there, "Team.sales.Eimer", how)
+    assert hooked.outcomes(3) == ["new", "withdrawn", "new"]
+    assert [hooked.deliver("ann@example.com", user, 1) for user in ("sales", "cy")] == ["Junk", "INBOX"]
+
+
+@pytest.mark.parametrize("how", WAYS)
+def test_a_move_to_a_shared_inbox_is_ham(hooked, how):
+    hooked.start_serve(awl={"model": "reputation"})
+    hooked.share("sales", "bo", "INBOX", "Junk")
+    assert hooked.deliver("shop@example.org", "sales", 7) == "Junk"
+    hooked.move("bo", "Team.sales.Junk", "Team.sales", how)
+    assert hooked.outcomes(1) == ["new"]
+    assert [hooked.deliver("shop@example.org", user, 7) for user in ("sales", "cy")] == ["INBOX", "Junk"]
+
+
+@pytest.mark.parametrize("how", WAYS)
+def test_a_report_decides_mail_to_the_alias_at_which_it_arrived(hooked, how):
+    hooked.start_serve(awl={"model": "reputation"})
+    assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "INBOX"
+    hooked.move("bo", "INBOX", "Junk", how)
+    assert hooked.outcomes(1) == ["new"]
+    assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "Junk"
+    assert hooked.deliver("ann@example.com", "cy", 1) == "INBOX"
+    hooked.move("bo", "Junk", "Archive", how)
+    assert sorted(hooked.outcomes(3)) == ["absent", "new", "withdrawn"]
+    assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "INBOX"
+
+
+@pytest.mark.parametrize("way_in", ["Junk", "Drafts"])
+def test_a_made_up_or_edited_message_steers_nobody_elses_mail(hooked, way_in):
+    hooked.start_serve(awl={"model": "reputation"})
+    assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "INBOX"
+    with hooked.dovecot.imap("bo") as imap:
+        (real,) = fetch(imap, "INBOX")
+        readdressed = re.sub(rb"(info|bo)@example.test", b"cy@example.test", real)
+        assert b"to=cy@example.test" in readdressed
+        claims = [("Delivered-To", "cy@example.test"), ("X-Original-To", "cy@example.test")]
+        status = ("X-AWL-Status", "No, score=1.0 required=5.0 origin=198.51")
+        made_up = as_bytes(fields(extra=[*claims, status], date=formatdate()))
+        put(imap, way_in, readdressed, made_up, real.replace(b"ann@example.com", b"boss@example.com"))
+        if way_in != "Junk":
+            move(imap, way_in, "Junk")
+    assert hooked.outcomes(3 if way_in == "Junk" else 6)[-3:] == ["new"] * 3
+    assert hooked.deliver("ann@example.com", "cy", 1) == "INBOX"
+    assert hooked.deliver("boss@example.com", "bo", 1, to="info") == "INBOX"
+    assert hooked.deliver("ann@example.com", "bo", 1) == "Junk"
 
 
 def test_a_large_message_is_moved_and_only_its_start_waits(hooked):
     with hooked.dovecot.imap("bo") as imap:
-        put(imap, "Junk", as_bytes(fields(), "Buy now.\n" * 500_000))
+        put(imap, "INBOX", as_bytes(fields(date=formatdate()), "Buy now.\n" * 500_000))
+        move(imap, "INBOX", "Junk")
         assert imap.select("Junk") == ("OK", [b"1"])
     assert [path.stat().st_size < 132_000 for path in hooked.spool.iterdir()] == [True]
     hooked.start_serve()
@@ -143,7 +267,7 @@ def test_a_user_who_reports_500_messages_counts_once(hooked):
     hooked.start_serve()
     hooked.deliver("ann@example.com", "bo", 1)
     for number in range(499):
-        (inbox / f"{number}.test").write_bytes(as_bytes(fields()))
+        (inbox / f"{number}.test").write_bytes(as_bytes(fields(date=formatdate())))
     hooked.move("bo", "INBOX", "Junk")
     wait_for(lambda: hooked.serve.log.count("outcome=new") == 500, lambda: hooked.serve.log[-1000:])
     assert [hooked.deliver("ann@example.com", user, 1) for user in ("bo", "cy")] == ["Junk", "INBOX"]
@@ -152,7 +276,8 @@ def test_a_user_who_reports_500_messages_counts_once(hooked):
 def test_a_login_on_the_machine_cannot_hand_in_a_report(hooked):
     """Not even as the owner of the mail, which with system users is each of them."""
     with hooked.dovecot.imap("bo") as imap:
-        put(imap, "Junk")
+        put(imap, "INBOX")
+        move(imap, "INBOX", "Junk")
     (socket,) = hooked.dovecot.folder.glob("run/**/awl-milter-report")
     assert socket.is_socket()
     for path in (socket, hooked.spool):
@@ -185,7 +310,8 @@ plugin {{
     }
     install_hook(dovecot, folder / "state/reports", changes)
     with stack.enter_context(dovecot).imap("bo") as imap:
-        put(imap, "Junk")
+        put(imap, "INBOX")
+        move(imap, "INBOX", "Junk")
     assert (own / "noted").exists() and len(os.listdir(folder / "state/reports")) == 1, dovecot.log
 
 

@@ -5,22 +5,80 @@ import pwd
 import shutil
 import signal
 from contextlib import ExitStack
+from unittest import mock
 
+from awl_milter.setup.dovecot import _folder_names
+from awl_milter.site.dovecot import Dovecot
 from tests.support.debian import Debian
 from tests.support.layouts import Letter
 from tests.support.process import ROOT, snippet, wait_for
 from tests.support.site import Site
-from tests.support.stock import StockDovecot, StockDovecot24, StockPostfix
+from tests.support.stock import DOMAIN, StockDovecot, StockDovecot24, StockPostfix, append, edit
 
 SERVICE_USER = "daemon"  # stands for awl-milter: neither root, nor the owner of the mail
+_SHARING = {
+    "2.3": """
+mail_plugins = $mail_plugins acl
+protocol imap {{
+  mail_plugins = $mail_plugins imap_acl
+}}
+plugin {{
+  acl = vfile
+}}
+namespace team {{
+  type = shared
+  separator = .
+  prefix = Team.%%n.
+  location = maildir:{homes}/%%n/Maildir
+  subscriptions = no
+  list = children
+}}""",
+    "2.4": """
+mail_plugins {{
+  acl = yes
+}}
+protocol imap {{
+  mail_plugins {{
+    imap_acl = yes
+  }}
+}}
+acl_driver = vfile
+service auth {{
+  unix_listener auth-userdb {{
+    user = nobody
+  }}
+}}
+namespace team {{
+  type = shared
+  separator = .
+  prefix = Team.$username.
+  mail_path = {homes}/%{{owner_user | username}}/Maildir
+  mail_inbox_path = {homes}/%{{owner_user | username}}/Maildir
+  subscriptions = no
+  list = children
+}}""",
+}
 
 
-def install_hook(dovecot, spool, changes=None):
+def mark(dovecot, use, *names):
+    for name in names:
+        section = f'namespace inbox {{\nmailbox "{name}" {{\nspecial_use = \\{use}\n}}\n}}'
+        append(dovecot.etc / "conf.d/50-site.conf", section)
+
+
+def names_from_setup(dovecot):
+    """What setup changes in report.sieve. It asks this Dovecot's own tools."""
+    with mock.patch("awl_milter.site.dovecot.run", lambda command: dovecot.call(*command)):
+        return _folder_names(Dovecot(str(dovecot.etc)))
+
+
+def install_hook(dovecot, spool, changes=None, folder_names=None):
     """Before Dovecot starts. Only the paths and the service's user differ."""
     scripts = dovecot.etc / "awl-milter"
     scripts.mkdir()
     for name in ("report.sieve", "awl-milter-report"):
         shutil.copy(ROOT / "conf/dovecot" / name, scripts)
+    edit(scripts / "report.sieve", folder_names or {})
     spool.parent.mkdir(mode=0o750)
     shutil.chown(spool.parent, SERVICE_USER)
     names = {
@@ -40,8 +98,24 @@ def move(imap, source, target):
     assert imap.select(source)[0] == imap.uid("MOVE", "1:*", target)[0] == "OK"
 
 
+def move_by_append(imap, source, target):
+    """The same as Outlook and mbsync do it: they store a copy, and delete the original."""
+    imap.create(target)
+    for raw in fetch(imap, source):
+        assert imap.append(target, None, None, raw)[0] == "OK"
+    assert imap.store("1:*", "+FLAGS", "\\Deleted")[0] == imap.expunge()[0] == "OK"
+
+
+def fetch(imap, folder):
+    assert imap.select(folder)[0] == "OK"
+    return [part[1] for part in imap.fetch("1:*", "(BODY.PEEK[])")[1] if isinstance(part, tuple)]
+
+
 class HookedSite(ExitStack):
-    """Postfix, serve and Dovecot. Letters bring their own score, so there is no scanner and no guard."""
+    """Postfix, serve and Dovecot. Letters bring their own score, so there is no scanner and no guard.
+
+    info@ is an alias of bo@. Mailboxes that users share are below Team. Some folders have the site's own names.
+    """
 
     def __init__(self, folder, version="2.3"):
         super().__init__()
@@ -62,7 +136,14 @@ class HookedSite(ExitStack):
         self.postfix.deliver_to(self.dovecot)
         self.postfix.merge_main(f"smtpd_milters = inet:127.0.0.1:{self.site.port}")
         self.dovecot.file_by(snippet("dovecot/junk.sieve", {}))
-        install_hook(self.dovecot, self.spool)
+        self.postfix.merge_main(f"virtual_alias_maps = inline:{{ info@{DOMAIN}=bo@{DOMAIN} }}")
+        append(self.dovecot.etc / "conf.d/50-site.conf", _SHARING[self.version].format(homes=self.dovecot.homes))
+        mark(self.dovecot, "Junk", "Werbung", "Courrier indésirable")
+        mark(self.dovecot, "Trash", "Eimer")
+        names = names_from_setup(self.dovecot)
+        mark(self.dovecot, "Junk", "Reklame")  # the script knows these two only by their marks
+        mark(self.dovecot, "Trash", "Tonne")
+        install_hook(self.dovecot, self.spool, folder_names=names)
         self.enter_context(self.postfix)
         self.enter_context(self.dovecot)
         return self
@@ -75,16 +156,22 @@ class HookedSite(ExitStack):
         if self.serve:
             self.serve.stop(signal.SIGKILL)
 
-    def deliver(self, sender, user, score):
-        """The folder in which it ends."""
-        letter = Letter(sender=sender, to=[user], extra=[("X-Spam-Score", score)])
+    def deliver(self, sender, user, score, to=None):
+        """The folder in which it ends. `to` is an alias of the user's."""
+        letter = Letter(sender=sender, to=[to or user], extra=[("X-Spam-Score", score)])
         self.postfix.receive(letter.raw, sender, letter.recipients)
         found = wait_for(lambda: self.dovecot.find(user, letter.id), lambda: self.postfix.log + self.dovecot.log)
         return found[0]
 
-    def move(self, user, source, target):
+    def move(self, user, source, target, how=move):
         with self.dovecot.imap(user) as imap:
-            move(imap, source, target)
+            how(imap, source, target)
+
+    def share(self, owner, user, *folders):
+        with self.dovecot.imap(owner) as imap:
+            for folder in folders:
+                imap.create(folder)
+                assert imap.setacl(folder, f"{user}@{DOMAIN}", "lrwstipe")[0] == "OK"
 
     def waiting(self):
         """Each report's KIND.USER, in order."""
@@ -93,3 +180,9 @@ class HookedSite(ExitStack):
 
     def learned(self):
         wait_for(lambda: not self.waiting(), lambda: self.serve.log)
+
+    def outcomes(self, count):
+        """Of all that serve has read, once nothing waits. Its log lags, so this waits for `count` lines."""
+        self.learned()
+        wait_for(lambda: self.serve.log.count("outcome=") >= count, lambda: self.serve.log, 10)
+        return [line.partition("outcome=")[2] for line in self.serve.log.splitlines() if "outcome=" in line]

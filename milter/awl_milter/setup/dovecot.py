@@ -28,7 +28,7 @@ from awl_milter.site.programs import same
 
 _LEARNING, _FILING, _LMTP = "95-awl-milter.conf", "96-awl-milter-junk.conf", "97-awl-milter-lmtp.conf"
 _SCRIPTS, _USER, _SPOOL = "/etc/dovecot/awl-milter", "awl-milter", "/var/lib/awl-milter/reports"
-_PIPE = "vnd.dovecot.pipe"
+_PIPE, _MARKS = "vnd.dovecot.pipe", "special-use"
 
 
 @contextmanager
@@ -205,8 +205,13 @@ def _folder_names(dovecot: Dovecot) -> dict[str, str]:
     for use in ("Junk", "Trash"):
         names = [mailbox.partition(" ")[2] for _, mailbox in dovecot.marked(use)]
         changes[f'"|{use}|'] = "|".join(['"', *(name for name in names if f"|{name.lower()}|" not in script), use, ""])
-    prefixes = [prefix for prefix in dovecot.shared_prefixes if re.fullmatch(r"[\w #-]+", prefix)]
-    return changes | {"(shared|": "(" + "|".join([*prefixes, "shared", ""])}
+    shared, public = (
+        [prefix for prefix in dovecot.prefixes(kind) if re.fullmatch(r"[\w #-]+", prefix)]
+        for kind in ("shared", "public")
+    )
+    usual = [prefix for prefix in ("shared", "other users") if prefix not in map(str.lower, public)]
+    changes['"shared|other users"'] = '"' + "|".join([*shared, *usual]) + '"'
+    return changes | {"(shared|": "(" + "|".join([*shared, *public, "shared", ""])}
 
 
 def _joined(dovecot: Dovecot) -> dict[str, str]:
@@ -214,18 +219,21 @@ def _joined(dovecot: Dovecot) -> dict[str, str]:
     changes = {}
     if sockets := _socket_folder(dovecot):
         changes = {"socket_dir = .": f"socket_dir = {sockets}", "unix_listener ": f"unix_listener {sockets}/"}
-    for_users = _PIPE in dovecot.sieve("sieve_extensions") or _PIPE in dovecot.words("sieve_extensions")
+    # Users lose an extension that is made global.
+    users = f"{dovecot.sieve('sieve_extensions')} {' '.join(dovecot.words('sieve_extensions'))}"
+    for_users = [name for name in (_PIPE, _MARKS) if name in users]
     if dovecot.version != "2.3":  # its lists add up
-        return {**changes, f"{_PIPE} = yes": f"{_PIPE} = no"} if for_users else changes
+        return changes | {f"{name} = yes": f"{name} = no" for name in for_users}
     plugins = dict.fromkeys([*dovecot.sieve("sieve_plugins").split(), "sieve_imapsieve", "sieve_extprograms"])
     extensions = dovecot.sieve("sieve_global_extensions")
+    added = [f"+{name}" for name in (_PIPE, _MARKS) if name not in for_users and name not in extensions]
     taken = list(takewhile(lambda rule: dovecot.sieve(f"{rule}_name"), (f"imapsieve_mailbox{n}" for n in count(1))))
     # Of two rules with the same pattern, Dovecot skips the second.
     patterns = {dovecot.sieve(f"{rule}_name") for rule in taken}
     return {
         **changes,
         "sieve_imapsieve sieve_extprograms": " ".join(plugins),
-        f"+{_PIPE}": extensions if for_users or _PIPE in extensions else f"{extensions} +{_PIPE}".strip(),
+        f"+{_PIPE} +{_MARKS}": " ".join([extensions, *added]).strip(),
         "imapsieve_mailbox1": f"imapsieve_mailbox{len(taken) + 1}",
         "_name = *": "_name = " + next("*" * n for n in count(1) if "*" * n not in patterns),
     }

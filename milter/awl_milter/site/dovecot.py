@@ -78,12 +78,10 @@ class Dovecot:
         keys = [key[:2] for key, value in self.settings.items() if key[-1].endswith("special_use") and use in value]
         return [key for key in keys if key[0].startswith("namespace ") and key[1].startswith("mailbox ")]
 
-    @property
-    def shared_prefixes(self) -> list[str]:
-        """The first part of the names of shared and public folders."""
-        spaces = [
-            key[0] for key, value in self.settings.items() if key[1:] == ("type",) and value in ("shared", "public")
-        ]
+    def prefixes(self, kind: str) -> list[str]:
+        """The first part of the names of folders in the namespaces of this type, shared or public."""
+        spaces = [key[0] for key, value in self.settings.items() if key[1:] == ("type",) and value == kind]
+        spaces = [space for space in spaces if space.startswith("namespace ")]
         return [re.split(r"[./]", self.settings.get((space, "prefix"), ""))[0] for space in spaces]
 
     @property
