@@ -56,12 +56,13 @@ class Layout(ExitStack):
     """`start` gives the site as it was; `add_milter` follows the recipe.
 
     `postfix` delivers to `dovecot`. Outside mail enters at `entrance`, which is the same but behind a gateway.
+    With `dns`, a name server on loopback, a scanner that is a milter checks DKIM and DMARC there.
     """
 
-    def __init__(self, folder):
+    def __init__(self, folder, dns=None):
         super().__init__()
         folder.mkdir()
-        self.folder = folder
+        self.folder, self.dns = folder, dns
         self.site = self.enter_context(Site(folder / "awl"))
         self.site.configure(awl={"origin": "trusted"})
         self.ports = {"8894": self.site.guard_port, "8895": self.site.port}
@@ -143,13 +144,13 @@ class MilterLayout(Layout):
         postfix.merge_main(snippet("postfix/main.cf", {**self.ports, "11332": self.scanner.port}))
 
     def start_spamass_milter(self):
-        self.spamd = self.enter_context(StockSpamd(self.folder / "spamd"))
+        self.spamd = self.enter_context(StockSpamd(self.folder / "spamd", self.dns))
         self.scanner = self.enter_context(StockSpamassMilter(self.folder / "spamass", self.spamd))
 
 
 class RspamdLayout(MilterLayout):
     def add_scanner(self):
-        self.scanner = self.enter_context(StockRspamd(self.folder / "rspamd"))
+        self.scanner = self.enter_context(StockRspamd(self.folder / "rspamd", self.dns))
         self.postfix.merge_main(f"smtpd_milters = inet:127.0.0.1:{self.scanner.port}")
         self.check_options = ["--rspamd-config", self.scanner.etc]
 

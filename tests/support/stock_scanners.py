@@ -44,9 +44,12 @@ class Scanner(Server):
 
 
 class StockSpamd(Scanner):
-    def __init__(self, folder):
+    """With `dns`, a name server on loopback, it runs its network tests and asks only that server."""
+
+    def __init__(self, folder, dns=None):
         need("spamd")
         super().__init__(folder)
+        self._command = [need("spamd"), "-L"]
         append(spamassassin_site(self.etc) / "local.cf", f"blocklist_from {BLOCKED}\nwelcomelist_from {WELCOME}")
         self._users = folder / "users"
         for user, threshold in THRESHOLDS.items():
@@ -54,11 +57,22 @@ class StockSpamd(Scanner):
             (self._users / user / "user_prefs").write_text(f"required_score {threshold}\n")
         for path in (self._users, *self._users.rglob("*")):
             shutil.chown(path, "debian-spamd")
+        if dns:
+            self._ask(*dns.address)
+
+    def _ask(self, host, port):
+        lines = ["dns_available yes", "clear_dns_servers", f"dns_server {host}:{port}"]
+        lines += ["skip_rbl_checks 1", "skip_uribl_checks 1", "use_razor2 0", "use_pyzor 0"]
+        append(self.etc / "local.cf", "\n".join(lines))
+        # Mail::DMARC makes a resolver of its own, so spamd gets a private view of resolv.conf.
+        (resolver := self.folder / "resolv.conf").write_text(f"nameserver {host}\noptions port:{port}\n")
+        script = 'mount --bind "$0" /etc/resolv.conf; exec "$@"'
+        self._command = [need("unshare"), "-m", "sh", "-ec", script, resolver, need("spamd")]
 
     def start(self):
         users = ["-x", "-u", "debian-spamd", f"--virtual-config-dir={self._users}/%u", "-H", self._users]
-        options = ["-L", "-m", 2, "-s", "stderr", f"--siteconfigpath={self.etc}", f"--listen=127.0.0.1:{self.port}"]
-        self.spawn(need("spamd"), *users, *options, ready=lambda: listens(self.port))
+        options = ["-m", 2, "-s", "stderr", f"--siteconfigpath={self.etc}", f"--listen=127.0.0.1:{self.port}"]
+        self.spawn(*self._command, *users, *options, ready=lambda: listens(self.port))
 
 
 class StockSpamassMilter(Scanner):
@@ -118,11 +132,14 @@ $sa_siteconfigpath = '{spamassassin_site(folder / "spamassassin")}';
 
 
 class StockRspamd(Scanner):
-    _dns = None
+    """It asks `dns`, a name server on loopback, or else an empty one of its own."""
 
-    def __init__(self, folder):
+    _own_dns = None
+
+    def __init__(self, folder, dns=None):
         need("rspamd")
         super().__init__(folder)
+        self._dns = dns
         shutil.copytree("/etc/rspamd", self.etc, ignore=shutil.ignore_patterns("local.d", "override.d"))
         self.local = self.etc / "local.d"
         self.local.mkdir()
@@ -162,10 +179,10 @@ class StockRspamd(Scanner):
         )
 
     def start(self):
-        self._dns = NameServer().__enter__()
+        self._own_dns = None if self._dns else NameServer().__enter__()
         # Compiling the rules for Hyperscan takes a minute, and changes no result.
         (self.local / "options.inc").write_text(
-            f'dns {{ nameserver = ["127.0.0.1:{self._dns.address[1]}"]; }}\n'
+            f'dns {{ nameserver = ["127.0.0.1:{(self._dns or self._own_dns).address[1]}"]; }}\n'
             "disable_monitoring = true;\ndisable_hyperscan = true;\n"
         )
         state = self.folder / "state"
@@ -180,6 +197,6 @@ class StockRspamd(Scanner):
 
     def stop(self):
         super().stop()
-        if self._dns:
-            self._dns.__exit__()
-            self._dns = None
+        if self._own_dns:
+            self._own_dns.__exit__()
+            self._own_dns = None
