@@ -4,6 +4,7 @@ import click
 
 from bench.accuracy import accuracy, tuning
 from bench.fuzz import fuzz
+from bench.modern import modern
 from bench.moves import moves
 from bench.parity import parity
 from bench.soak import soak
@@ -11,4 +12,4 @@ from bench.speed import speed
 from bench.stats import stats
 from bench.stores import stores
 
-click.Group(commands=[speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
+click.Group(commands=[modern, speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import json
+import lzma
 import os
 import random
 import statistics
@@ -32,6 +33,8 @@ def scratch() -> Iterator[Path]:
 
 def unzipped(path: Path) -> bytes:
     raw = path.read_bytes()
+    if raw.startswith(b"\xfd7zXZ"):
+        return lzma.decompress(raw)
     return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
 
 
