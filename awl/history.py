@@ -16,9 +16,6 @@ SITE = "GLOBAL"
 MANUAL_SCORE = 100.0
 DAY = 86400.0
 
-make = tuple.__new__
-"""Makes a NamedTuple from all its fields in half the time of its own call. A message needs some fifty."""
-
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
 
 
@@ -111,9 +108,9 @@ class Record(NamedTuple):
         _, more, points, later, note = other
         if later >= when:
             kept = 0.5 ** ((later - when) / half_life)
-            return make(Record, (key, weight * kept + more, total * kept + points, later, note))
+            return Record(key, weight * kept + more, total * kept + points, later, note)
         kept = 0.5 ** ((when - later) / half_life)
-        return make(Record, (key, weight + more * kept, total + points * kept, when, note))
+        return Record(key, weight + more * kept, total + points * kept, when, note)
 
     def without(self, other: Record, half_life: float) -> Record:
         """This record less one that was added to it; unchanged if it cannot hold the other."""
@@ -126,7 +123,7 @@ class Record(NamedTuple):
     @classmethod
     def unpack(cls, key: RecordKey, value: bytes) -> Record:
         weight, total, when, note = value.split(b" ", 3)
-        return make(cls, (key, float(weight), float(total), float(when), note.decode()))
+        return cls(key, float(weight), float(total), float(when), note.decode())
 
 
 Item = Entry | Record
@@ -172,9 +169,9 @@ def fade(age: float, half_life: float) -> float:
     return math.pow(0.5, age / half_life) if age > 0 else 1.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Sum:
-    """A record's two numbers at one moment."""
+    """A record's two numbers at one moment. It is never changed; freezing it would triple the cost of making one."""
 
     weight: float = 0.0
     total: float = 0.0
@@ -213,7 +210,7 @@ def faded(record: Record | None, now: float, half_life: float) -> Sum:
 def record_key(user: str, owner: str, name: str) -> RecordKey:
     """A key in ASCII, short enough for every store."""
     if len(user) <= 80 and len(owner) <= 200 and len(name) <= 120 and (user + owner + name).isascii():
-        return make(RecordKey, (user, owner, name))
+        return RecordKey(user, owner, name)
     return RecordKey(fit(escape(user), 80), fit(escape(owner), 200), fit(escape(name), 120))
 
 

@@ -19,6 +19,8 @@ from awl.stores.base import Store
 from awl.verdict import Authentication, Sender, Stream, StreamKind
 
 _PROVEN, _FAILED = "proven", "failed"
+UNPROVEN = "unproven"
+"""Marks the identity for reports on unproven mail in the name of an address that has been proven."""
 
 
 def identity(sender: Sender) -> Identity:
@@ -41,6 +43,12 @@ def _at(sender: Sender, place: str) -> Identity:
     if kind is StreamKind.NEWSLETTER and same_owner(name, domain := domain_of(address)):
         return Identity(f"list={name}@{registered_domain(domain)}", place)
     return Identity(address, place if kind is StreamKind.PERSONAL else f"{place},{kind.value}={name}")
+
+
+def reported_as(sender: Sender, own: Identity) -> list[Identity]:
+    """Those under which reports on a sender's judged mail may be kept, other than disputes."""
+    doubtful = [own.marked(UNPROVEN)] if sender.authentication is Authentication.NONE else []
+    return [own, *earlier_identities(sender, own), *doubtful]
 
 
 def owners_of(store: Store, user: str, address: str) -> list[str]:

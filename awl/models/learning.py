@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from awl.history import DAY, Record, RecordKey, record_key
 from awl.models import legacy, reports
-from awl.models.identities import earlier_identities, identity
+from awl.models.identities import UNPROVEN, identity, reported_as
 from awl.models.seals import Sealer
 from awl.models.traits import Lesson, TraitCounts, dispute_of
 from awl.policy import Policy
@@ -20,8 +20,6 @@ from awl.reading.facts import Facts, fingerprint, message_id, message_key
 from awl.records import SEEN, Identity, digest
 from awl.stores.base import Store
 from awl.verdict import Authentication, Outcome, Sender
-
-_UNPROVEN = "unproven"
 
 
 class _Delivery(NamedTuple):
@@ -64,7 +62,7 @@ class ReportLearning:
     def vote_keys(self, facts: Facts, sender: Sender, store: Store, by: str) -> list[RecordKey]:
         """Wherever this user's report on the message may be."""
         message, own = message_key(facts.headers), identity(sender)
-        places = [*self._reported_as(sender, own, earlier_identities(sender, own)), own.marked(reports.FLAGGED)]
+        places = [*reported_as(sender, own), own.marked(reports.FLAGGED)]
         places += [own.marked(reports.UNSEEN), Identity(sender.slot.address, sender.place)]
         recipients = ("", facts.judged.seal.recipient if facts.judged and facts.judged.seal else "")
         keys = (reports.vote_key(one, message, by, self._policy, to) for one in places for to in recipients)
@@ -78,10 +76,10 @@ class ReportLearning:
             return was_spam
         delivery = self._delivery(facts, sender, store)
         target = self._target(sender, own, bool(spam) and delivery.flagged, store)
-        places = {one.id: one.key(user, "reported:address") for one in (own, own.marked(_UNPROVEN))}
+        places = {one.id: one.key(user, "reported:address") for one in (own, own.marked(UNPROVEN))}
         receipts = {
             record_key(user, own.owner, f"report:admin:{one.id}:{message}"): one
-            for one in (own, own.marked(_UNPROVEN), own.marked(reports.FLAGGED))
+            for one in (own, own.marked(UNPROVEN), own.marked(reports.FLAGGED))
         }
         earlier: list[Record] = []
 
@@ -110,16 +108,13 @@ class ReportLearning:
             self._teach(facts, own, delivery, spam, store, None)
         return was_spam
 
-    def _reported_as(self, sender: Sender, own: Identity, earlier: list[Identity]) -> list[Identity]:
-        return [own, *earlier, *([own.marked(_UNPROVEN)] if sender.authentication is Authentication.NONE else [])]
-
     def _target(self, sender: Sender, own: Identity, is_dispute: bool, store: Store) -> Identity:
         """The identity under which a new report is kept."""
         if is_dispute:
             return own.marked(reports.FLAGGED)
         proven = record_key(sender.slot.user, own.owner, "proven")
         is_doubtful = sender.authentication is Authentication.NONE and store.find_records([proven])
-        return own.marked(_UNPROVEN) if is_doubtful else own
+        return own.marked(UNPROVEN) if is_doubtful else own
 
     def _delivery(self, facts: Facts, sender: Sender, store: Store) -> _Delivery:
         """Without a seal, as from an earlier release, the receipt of a recent message shows that it was seen."""

@@ -7,6 +7,7 @@ which covers every `+tag` and can be for a whole domain. An order on one address
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, Snapshot, record_key
 from awl.key import LOCAL, NO_NETWORK, mailbox
@@ -14,7 +15,6 @@ from awl.policy import Policy
 from awl.reading.domains import domain_of
 from awl.records import ORDER
 from awl.stores.base import Store
-from awl.verdict import Sender
 
 _ANYWHERE = "anywhere"
 
@@ -35,26 +35,27 @@ def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Reco
     return History(1, MANUAL_SCORE) if site and not (own and own.time >= site.time) else None
 
 
-def lasting_keys(sender: Sender, policy: Policy) -> list[RecordKey]:
-    """The records that `lasting_order` needs."""
-    return [*(key for group in _order_keys(sender.slot, policy) for key in group), *keys(sender.slot, policy)]
+class OrderKeys(NamedTuple):
+    """Where the reputation model's orders on a sender may be: in their own list first, and then in the site's."""
+
+    on_address: list[RecordKey]
+    on_domain: list[RecordKey]
+
+    @classmethod
+    def of(cls, slot: EntrySlot, policy: Policy) -> "OrderKeys":
+        """The site's own mail heeds only an order that is tied to it."""
+        users = dict.fromkeys([slot.user, policy.username])
+        places = [slot.place] if slot.base == LOCAL else [slot.place, _ANYWHERE]
+        owners = (mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
+        return cls(*([record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners))
 
 
-def lasting_order(sender: Sender, policy: Policy, found: Snapshot) -> float:
+def lasting_order(slot: EntrySlot, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
     """Under the reputation model: 100 for a block, -100 for a welcome, else 0."""
-    slot = sender.slot
-    on_address, on_domain = (_latest(group, found.records) for group in _order_keys(slot, policy))
+    if on_address := _latest(at.on_address, found.records):
+        return on_address
     history = site_block(slot, policy, found.records) or History.of(found.entries)  # an earlier release has no record
-    return on_address or (history.total / history.messages if is_bare_order(history) else on_domain)
-
-
-def _order_keys(slot: EntrySlot, policy: Policy) -> tuple[list[RecordKey], list[RecordKey]]:
-    """For the address, and for its domain. The site's own mail heeds only an order that is tied to it."""
-    users = dict.fromkeys([slot.user, policy.username])
-    places = [slot.place] if slot.base == LOCAL else [slot.place, _ANYWHERE]
-    owners = (mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
-    address, domain = ([record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners)
-    return address, domain
+    return history.total / history.messages if is_bare_order(history) else _latest(at.on_domain, found.records)
 
 
 def _latest(group: list[RecordKey], records: Mapping[RecordKey, Record]) -> float:

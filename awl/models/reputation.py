@@ -7,243 +7,234 @@ SpamAssassin's entries are read as further history, and never written.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 from awl.history import DAY, MANUAL_SCORE, Entry, Record, RecordKey, Snapshot, Sum, Update, fade, faded, record_key
 from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.models import legacy, orders, reports
-from awl.models.identities import earlier_identities, identity
+from awl.models.identities import earlier_identities, identity, reported_as
 from awl.models.learning import ReportLearning
 from awl.models.seals import Sealer
 from awl.models.traits import Evidence, TraitCounts, Tuning
 from awl.models.weighing import LONGEST_RUN, REPORT_WEIGHT, Past, is_known, outcome_of, weigh
+from awl.network import ip_text
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, references
-from awl.records import NEWSLETTER, SEEN, Identity, digest
+from awl.records import NEWSLETTER, SEEN, digest
 from awl.stores.base import Store
 from awl.verdict import Authentication, Outcome, Seal, Sender, StreamKind, Verdict
 
 _FLOOR, _CEILING = -10.0, 5.0  # of a learned score, from the threshold
 _REPORTED_MEAN = MANUAL_SCORE / 2  # an entry beyond this holds the admin's report or order
 _READER_RENEWED_AFTER = 30 * DAY
+_LONGEST_REMEMBERED = 254
+_Records = Mapping[RecordKey, Record]
 
 
-class _Case(NamedTuple):
-    """A message that is being judged."""
+class _SenderKeys:
+    """Where a sender's records are. records.py says what each holds."""
 
-    facts: Facts
-    sender: Sender
-    own: Identity
-    earlier: list[Identity]
-    score: float
-    """As it is learned."""
+    def __init__(self, policy: Policy, sender: Sender) -> None:
+        user, address = sender.slot[:2]
+        self.identity = own = identity(sender)
+        self.id = own.id
+        self.history, self.flagged, self.run, self.lifted, self.inherited = (
+            own.key(user, kind) for kind in ("address", "flagged", "run", "lifted", "inherited")
+        )
+        self.proven = record_key(user, own.owner, "proven")
+        self.readers = record_key(policy.username, own.owner, f"readers:{own.id}")
+        self.orders = orders.OrderKeys.of(sender.slot, policy)
+        self.origin_only = (only := legacy.origin_only(sender)) and only.key(user, "address")
 
-    def key(self, kind: str, of: Identity | None = None) -> RecordKey:
-        return (of or self.own).key(self.sender.slot.user, kind)
+        self.earlier = earlier_identities(sender, own)
+        heirs = self.earlier if sender.stream.kind is not StreamKind.AUTHOR else []  # a list's past is no author's
+        self.earlier_histories = {one.key(user, "address"): one.key(user, "inherited") for one in heirs}
+        reported = reported_as(sender, own)
+        self.admins_reports = {one.key(user, "reported:address"): one for one in reported}
+        reported += map(own.marked, (reports.FLAGGED, reports.UNSEEN))
+        self.crowds = {reports.crowd_key(one, policy): one for one in reported}
 
-    def owners_key(self, name: str, owner: str = "") -> RecordKey:
-        return record_key(self.sender.slot.user, owner or self.own.owner, name)
+        self.also_added = [self.proven] if sender.authentication is Authentication.PASS else []
+        if own.owner != (untagged := mailbox(address, "+")):
+            names = [NEWSLETTER + own.owner, *(key.name for key in self.also_added)]
+            self.also_added += [record_key(user, untagged, name) for name in names]
+        self.read = [
+            *(self.history, self.flagged, self.run, self.lifted, self.inherited, self.proven, self.readers),
+            *self.earlier_histories.keys(),
+            *self.earlier_histories.values(),
+            *self.admins_reports,
+            *self.crowds,
+            *filter(None, [self.origin_only]),
+            *self.orders.on_address,
+            *self.orders.on_domain,
+            *orders.keys(sender.slot, policy),
+        ]
 
 
 class ReputationModel(ReportLearning):
     def __init__(self, policy: Policy, tuning: Tuning | None = None) -> None:
         super().__init__(policy, TraitCounts(policy, tuning), Sealer(policy.username))
+        self._remembered_keys = lru_cache(1024)(partial(_SenderKeys, policy))
 
     def judge(self, facts: Facts, store: Store) -> Verdict:
         sender, score = facts.sender, facts.score
         if sender is None:
             return facts.unchanged()
+        keys = self._keys_of(sender)
         if facts.skipped or score is None:
-            return self._judge_skipped(facts, sender, store)
-        own = identity(sender)
-        case = _Case(facts, sender, own, earlier_identities(sender, own), self._clip(score))
-        receipt = self._receipt(facts, sender, case.score, own.id)
-        adds = [*self._adds(case), *self._contacts_made(facts, sender)]
-        before = store.update(Update(self._half_life, adds, self._reads(case), receipt, slot=sender.slot))
+            return self._judge_skipped(facts, sender, keys, store)
+        readers = [reports.reporter(recipient, self._policy) for recipient in facts.recipients]
+        marks = [keys.readers._replace(name=f"reader:{keys.id}:{digest(reader)[:12]}") for reader in set(readers)]
+        before = store.update(self._update_for(facts, sender, keys, self._clip(score), marks))
 
-        past = self._past(case, before, store)
-        evidence = self._evidence(case, past, store)
+        past = self._past(facts, sender, keys, before, store)
+        evidence = self._evidence(facts, sender, past, store)
         verdict = weigh(facts, score, past, evidence, self._policy).limited_to(self._policy.max_adjustment)
+
         outcome = outcome_of(verdict, is_stranger=evidence is not None)
-        if not verdict.spam:
-            self._count_readers(case, before.records, store)
-        if before.receipt is None:
-            self._count_outcome(case, verdict, outcome, past, store)
-        return verdict._replace(seal=self._seal(case, outcome, store))
+        traits = tuple([trait.id for trait in facts.traits])
+        if traits and before.receipt is None and outcome is not Outcome.UNSURE:
+            self._traits.count(store, traits, outcome is not Outcome.FLAGGED, facts.time)
+        if sender.authentication is not Authentication.FAIL:
+            self._write_afterwards(facts, keys, verdict, marks, before, store)
+        if not traits:
+            return verdict
+        # A message to several has one header, in which any of them could claim another's copy. So it names none.
+        seal = Seal(outcome, readers[0] if len(readers) == 1 else "", traits)
+        return verdict._replace(seal=self._sealer.sign(store, seal, keys.identity, message_id(facts.headers)))
 
     def save_counts(self, store: Store) -> None:
         self._traits.save(store)
 
-    def _judge_skipped(self, facts: Facts, sender: Sender, store: Store) -> Verdict:
+    def _keys_of(self, sender: Sender) -> _SenderKeys:
+        """Working them out is a fifth of a message's time, so they are remembered."""
+        if len(sender.slot.address) > _LONGEST_REMEMBERED:
+            return _SenderKeys(self._policy, sender)
+        slot, _, signer, _, via, _, authentication, stream = sender
+        return self._remembered_keys(Sender(slot, None, signer, None, via, None, authentication, stream))
+
+    def _judge_skipped(self, facts: Facts, sender: Sender, keys: _SenderKeys, store: Store) -> Verdict:
         """It still makes correspondents. And an order holds even at a score too extreme to learn."""
         if adds := list(self._contacts_made(facts, sender)):
-            store.update(Update(self._half_life, adds, receipt=self._receipt(facts, sender, 0.0, "skipped")))
+            store.update(Update(self._half_life, adds, receipt=_receipt(facts, sender, 0.0, "skipped")))
         if facts.is_extreme and facts.score is not None:
-            before = store.update(Update(reads=orders.lasting_keys(sender, self._policy), slot=sender.slot))
-            if order := orders.lasting_order(sender, self._policy, before):
+            before = store.update(Update(reads=keys.read, slot=sender.slot))
+            if order := orders.lasting_order(sender.slot, keys.orders, self._policy, before):
                 verdict = weigh(facts, facts.score, Past(order=order), None, self._policy)
                 return verdict.limited_to(self._policy.max_adjustment) if verdict.influences else facts.unchanged()
         return facts.unchanged()
 
-    def _receipt(self, facts: Facts, sender: Sender, score: float, note: str) -> Record | None:
-        """A forgery has its own, so that it cannot keep the real message from being counted."""
-        if (message := fingerprint(facts.headers)) is None:
-            return None
-        name = SEEN + message + ":failed" * (sender.authentication is Authentication.FAIL)
-        return Record(record_key(*sender.slot[:2], name), 1.0, score, facts.time, note)
-
-    def _adds(self, case: _Case) -> Iterator[Record]:
-        facts, sender = case.facts, case.sender
-        if sender.authentication is Authentication.FAIL:
-            return
-        yield Record(case.key("address"), 1.0, case.score, facts.time, f"={sender.hop or ''}")
-        keys = [case.key("flagged"), case.key("run")] if facts.is_flagged else []
-        owners = dict.fromkeys([case.own.owner, mailbox(sender.slot.address, "+")])
-        keys += [case.owners_key(NEWSLETTER + case.own.owner, address) for address in list(owners)[1:]]
-        if sender.authentication is Authentication.PASS:
-            keys += [case.owners_key("proven", owner) for owner in owners]
-        yield from (Record(key, 1.0, case.score, facts.time) for key in keys)
-
-    def _reads(self, case: _Case) -> list[RecordKey]:
-        facts, sender, policy = case.facts, case.sender, self._policy
-        keys = [case.owners_key("proven"), *(case.key(kind) for kind in ("flagged", "run", "lifted"))]
-        keys += [case.key(kind, one) for one in (case.own, *case.earlier) for kind in ("address", "inherited")]
-        for one in self._reported_as(sender, case.own, case.earlier):
-            keys += [case.key("reported:address", one), reports.crowd_key(one, policy)]
-        keys.append(reports.crowd_key(case.own.marked(reports.UNSEEN), policy))
+    def _update_for(
+        self, facts: Facts, sender: Sender, keys: _SenderKeys, score: float, more: list[RecordKey]
+    ) -> Update:
+        adds, reads = list(self._contacts_made(facts, sender)), [*keys.read, *more, *self._contact_keys(facts, sender)]
+        if sender.authentication is not Authentication.FAIL:
+            adds.append(Record(keys.history, 1.0, score, facts.time, f"={ip_text(sender.hop)}"))
+            also = [*keys.also_added, keys.flagged, keys.run] if facts.is_flagged else keys.also_added
+            adds += [Record(key, 1.0, score, facts.time) for key in also]
         if facts.is_flagged:
-            keys += [*self._traits.dispute_keys(case.own), reports.crowd_key(case.own.marked(reports.FLAGGED), policy)]
-        if origin_only := legacy.origin_only(sender):
-            keys.append(case.key("address", origin_only))
-        keys += self._reader_keys(case)
-        return [*keys, *self._contact_keys(facts, sender), *orders.lasting_keys(sender, policy)]
+            reads += self._traits.dispute_keys(keys.identity)
+        return Update(self._half_life, adds, reads, _receipt(facts, sender, score, keys.id), slot=sender.slot)
 
-    def _past(self, case: _Case, before: Snapshot, store: Store) -> Past:
-        facts, sender, records = case.facts, case.sender, before.records
+    def _past(self, facts: Facts, sender: Sender, keys: _SenderKeys, before: Snapshot, store: Store) -> Past:
+        records = before.records
 
         def found(key: RecordKey) -> Sum:
             return faded(records.get(key), facts.time, self._half_life)
 
         # Once a domain has vouched for an address, what was good of its unproven mail is no longer theirs to use.
-        is_doubtful = sender.authentication is Authentication.NONE and case.owners_key("proven") in records
-        only_spam = [case.own, *case.earlier] if is_doubtful else []
-        messages, flagged, run = (found(case.key(kind)) for kind in ("address", "flagged", "run"))
-        if (first := before.receipt) and first.note in (case.own.id, "") and messages.weight:
-            itself = found(first.key)  # a retry is judged as the first try was
+        is_doubtful = sender.authentication is Authentication.NONE and keys.proven in records
+        only_spam = [keys.identity, *keys.earlier] if is_doubtful else []
+
+        messages, flagged, run = found(keys.history), found(keys.flagged), found(keys.run)
+        if (first := before.receipt) and first.note in (keys.id, ""):  # a retry is judged as the first try was
+            itself = found(first.key)
             messages -= itself
             flagged, run = (flagged - itself, run - itself) if facts.is_flagged else (flagged, run)
-        messages -= found(case.key("inherited"))
-        entries, admins = self._from_entries(case, before)
+        if keys.inherited in records:
+            messages -= found(keys.inherited)
+        by_origin, admins = self._known_by_origin(facts, sender, keys, before)
         if not is_doubtful and sender.authentication is not Authentication.FAIL:
-            messages += entries + self._earlier_history(case, records, store)
+            messages += by_origin + self._earlier_history(facts, sender, keys, records, store)
 
-        reported = self._reported_as(sender, case.own, case.earlier)
-        for one in reported:
-            if (more := found(case.key("reported:address", one))).total > 0 or one not in only_spam:
-                admins += more
-        crowd_keys = {
-            one: reports.crowd_key(one, self._policy)
-            for one in (*reported, *map(case.own.marked, (reports.FLAGGED, reports.UNSEEN)))
-        }
-        crowds = {one: records[key] for one, key in crowd_keys.items() if key in records}
+        for key, one in keys.admins_reports.items():
+            if key in records and (records[key].total > 0 or one not in only_spam):
+                admins += found(key)
+        crowds = {one: records[key] for key, one in keys.crowds.items() if key in records}
         opinions = reports.read_opinions(store, self._policy, facts, crowds, only_spam) if crowds else None
+        disputed = facts.is_flagged and self._traits.is_disputed(keys.identity, records, facts.time)
+        contacts = [found(key) for key in self._contact_keys(facts, sender)]
         return Past(
             messages=messages,
             flagged=flagged,
             run=run.weight,
-            lifted=found(case.key("lifted")).weight,
+            lifted=found(keys.lifted).weight,
             admins_reports=admins,
-            contact=max(map(found, self._contact_keys(facts, sender)), key=lambda one: one.weight, default=Sum()),
-            disputed=facts.is_flagged
-            and (self._traits.is_disputed(case.own, records, facts.time) or bool(opinions and opinions.disputed)),
-            order=orders.lasting_order(sender, self._policy, before),
+            contact=max(contacts, key=lambda one: one.weight) if contacts else Sum(),
+            disputed=disputed or bool(opinions and opinions.disputed),
+            order=orders.lasting_order(sender.slot, keys.orders, self._policy, before),
             opinions=opinions,
-            readers=found(self._reader_keys(case)[0]).weight if opinions else 0.0,
+            readers=found(keys.readers).weight if opinions else 0.0,
         )
 
-    def _earlier_history(self, case: _Case, records: Mapping[RecordKey, Record], store: Store) -> Sum:
+    def _earlier_history(self, facts: Facts, sender: Sender, keys: _SenderKeys, records: _Records, store: Store) -> Sum:
         """Proven mail inherits it, once. An address that was proven before takes nothing bad, as it may be forged."""
-        now, total = case.facts.time, Sum()
-        for one in case.earlier if case.sender.stream.kind is not StreamKind.AUTHOR else ():
-            record, mark = records.get(case.key("address", one)), case.key("inherited", one)
-            if record is None or mark in records:
+        now, total = facts.time, Sum()
+        for key, inherited in keys.earlier_histories.items():
+            if key not in records or inherited in records:
                 continue
-            history = faded(record, now, self._half_life)
-            if case.sender.authentication is not Authentication.PASS:
+            history = faded(records[key], now, self._half_life)
+            if sender.authentication is not Authentication.PASS:
                 total += history
-            elif history.mean < case.facts.usual_threshold or case.owners_key("proven") not in records:
-                inherited = history.at(case.key("address"), now, f"={case.sender.hop or ''}")
-                store.update(Update(self._half_life, [inherited], receipt=history.at(mark, now)))
+            elif history.mean < facts.usual_threshold or keys.proven not in records:
+                adds = [history.at(keys.history, now, f"={ip_text(sender.hop)}")]
+                store.update(Update(self._half_life, adds, receipt=history.at(inherited, now)))
                 total += history
         return total
 
-    def _from_entries(self, case: _Case, before: Snapshot) -> tuple[Sum, Sum]:
-        """The messages, and the admin's reports, that are known only by the origin."""
-        now, messages, admins = case.facts.time, Sum(), Sum()
-        origin_only = legacy.origin_only(case.sender)
-        if direct := origin_only and before.records.get(case.key("address", origin_only)):
-            messages = faded(direct, now, self._half_life)
+    def _known_by_origin(self, facts: Facts, sender: Sender, keys: _SenderKeys, before: Snapshot) -> tuple[Sum, Sum]:
+        """The messages, and the admin's reports, in SpamAssassin's entries and in the records of release 1.0."""
+        direct = keys.origin_only and before.records.get(keys.origin_only)
+        messages, admins = faded(direct, facts.time, self._half_life), Sum()
         for entry in before.entries:
-            mean, kept = entry.total / entry.messages, fade(now - (entry.used or now), self._half_life)
+            mean, kept = entry.total / entry.messages, fade(facts.time - (entry.used or facts.time), self._half_life)
             if MANUAL_SCORE > abs(mean) >= _REPORTED_MEAN:
                 admins += Sum(kept, kept if mean > 0 else -kept)
-            elif abs(mean) < _REPORTED_MEAN and _is_own_history(entry, case.sender):
+            elif abs(mean) < _REPORTED_MEAN and _is_own_history(entry, sender):
                 messages += Sum(1.0, self._clip(mean)) * min(entry.messages, REPORT_WEIGHT) * kept
         return Sum() if direct and not legacy.is_by_origin_only(direct) else messages, admins
 
-    def _evidence(self, case: _Case, past: Past, store: Store) -> Evidence | None:
-        facts, threshold = case.facts, case.facts.usual_threshold
-        if not facts.traits or is_known(past, threshold):
+    def _evidence(self, facts: Facts, sender: Sender, past: Past, store: Store) -> Evidence | None:
+        if not facts.traits or is_known(past, facts.usual_threshold):
             return None
         names = reports.names_of(facts.recipients[0], self._policy) if len(facts.recipients) == 1 else []
-        subnet = legacy.subnet_keys(case.sender)
+        subnet = legacy.subnet_keys(sender)
         counts = store.update(Update(reads=[*self._traits.keys(facts.traits, names), *subnet])).records
         evidence = self._traits.evidence(store, counts, facts.traits, names, facts.time)
-        earlier = legacy.subnet_points(subnet, counts, threshold, facts.time, self._half_life)
-        return evidence._replace(points=max(evidence.points, earlier))
+        earlier = legacy.subnet_points(subnet, counts, facts.usual_threshold, facts.time, self._half_life)
+        return evidence._replace(points=max(evidence.points, earlier)) if earlier else evidence
 
-    def _count_outcome(self, case: _Case, verdict: Verdict, outcome: Outcome, past: Past, store: Store) -> None:
-        facts, failed = case.facts, case.sender.authentication is Authentication.FAIL
-        if facts.traits and outcome is not Outcome.UNSURE:
-            self._traits.count(store, [trait.id for trait in facts.traits], not verdict.spam, facts.time)
-        if verdict.spam and not verdict.was_spam and verdict.shared_delta > 0 and not failed:
-            store.update(Update(self._half_life, [Record(case.key("lifted"), 1.0, case.score, facts.time)]))
-        if past.run and not facts.is_flagged:
-            store.change([case.key("run")], _shorten_run)
+    def _write_afterwards(
+        self, facts: Facts, keys: _SenderKeys, verdict: Verdict, marks: list[RecordKey], before: Snapshot, store: Store
+    ) -> None:
+        """What depends on the verdict, or on what was read."""
+        now, records = facts.time, before.records
+        if before.receipt is None and keys.run in records and not facts.is_flagged:
+            store.change([keys.run], _shorten_run)
+        if verdict.spam:
+            if before.receipt is None and not facts.is_flagged and verdict.shared_delta > 0:
+                store.update(Update(self._half_life, [Record(keys.lifted, 1.0, 0.0, now)]))
+        elif keys.history in records or len(marks) > 1:  # most senders write only once
+            if due := [key for key in marks if key not in records or now - records[key].time > _READER_RENEWED_AFTER]:
+                store.change([keys.readers, *due], partial(self._with_readers, keys.readers, due, now))
 
-    def _reader_keys(self, case: _Case) -> list[RecordKey]:
-        """The number of the sender's readers, and then a mark for each recipient."""
-        site, owner, sender = self._policy.username, case.own.owner, case.own.id
-        readers = {digest(reports.reporter(recipient, self._policy))[:12] for recipient in case.facts.recipients}
-        return [
-            record_key(site, owner, name) for name in (f"readers:{sender}", *(f"reader:{sender}:{r}" for r in readers))
-        ]
-
-    def _count_readers(self, case: _Case, records: Mapping[RecordKey, Record], store: Store) -> None:
-        """Each reader counts once, as of a recent delivery. Most senders write only once, so that is not noted."""
-        if case.key("address") not in records and len(case.facts.recipients) < 2:
-            return
-        now, (count_key, *marks) = case.facts.time, self._reader_keys(case)
-        due = [key for key in marks if key not in records or now - records[key].time > _READER_RENEWED_AFTER]
-
-        def renew(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record]:
-            count = found.get(count_key, Record(count_key, 0.0, 0.0, now))
-            for key in due:
-                count = count.without(found[key], self._half_life) if key in found else count
-                count = count.plus(Record(key, 1.0, 0.0, now), self._half_life)
-            return {count_key: count, **{key: Record(key, 1.0, 0.0, now) for key in due}}
-
-        if due and case.sender.authentication is not Authentication.FAIL:
-            store.change([count_key, *due], renew)
-
-    def _seal(self, case: _Case, outcome: Outcome, store: Store) -> Seal | None:
-        """A message to several has one header, in which any of them could claim another's copy. So it names none."""
-        facts = case.facts
-        if not facts.traits:
-            return None
-        recipient = reports.reporter(facts.recipients[0], self._policy) if len(facts.recipients) == 1 else ""
-        seal = Seal(outcome, recipient, tuple([trait.id for trait in facts.traits]))
-        return self._sealer.sign(store, seal, case.own, message_id(facts.headers))
+    def _with_readers(self, count_key: RecordKey, marks: list[RecordKey], now: float, found: _Records) -> _Records:
+        """Each reader counts once, as of a recent delivery."""
+        count = found.get(count_key, Record(count_key, 0.0, 0.0, now))
+        for key in marks:
+            count = count.without(found[key], self._half_life) if key in found else count
+            count = count.plus(Record(key, 1.0, 0.0, now), self._half_life)
+        return {count_key: count, **{key: Record(key, 1.0, 0.0, now) for key in marks}}
 
     def _clip(self, score: float) -> float:
         required = self._policy.score.required
@@ -251,24 +242,31 @@ class ReputationModel(ReportLearning):
 
     def _contacts_made(self, facts: Facts, sender: Sender) -> Iterator[Record]:
         """What an authenticated user's message earns each of its recipients."""
-        user = sender.slot.address if self._policy.per_recipient else self._policy.username
         for address in facts.correspondents:
+            user = sender.slot.address if self._policy.per_recipient else self._policy.username
             identifier = message_id(facts.headers)
             for name in ("contact", *([f"contact:{digest(identifier)}"] if identifier else [])):
                 yield Record(record_key(user, address, name), 1.0, self._policy.score.required + _FLOOR, facts.time)
 
     def _contact_keys(self, facts: Facts, sender: Sender) -> list[RecordKey]:
         """A correspondent's credit takes more than a From: their domain's word, or a quoted Message-ID."""
-        if not self._policy.trust_correspondents or sender.slot.base == LOCAL:
-            return []
-        if sender.authentication is Authentication.FAIL:
+        failed = sender.authentication is Authentication.FAIL
+        if not self._policy.trust_correspondents or sender.slot.base == LOCAL or failed:
             return []
         names = [f"contact:{digest(identifier)}" for identifier in references(facts.headers)]
         names += ["contact"] * (sender.authentication is Authentication.PASS)
         return [record_key(*sender.slot[:2], name) for name in names]
 
 
-def _shorten_run(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record | None]:
+def _receipt(facts: Facts, sender: Sender, score: float, note: str) -> Record | None:
+    """A forgery has its own, so that it cannot keep the real message from being counted."""
+    if (message := fingerprint(facts.headers)) is None:
+        return None
+    name = SEEN + message + ":failed" * (sender.authentication is Authentication.FAIL)
+    return Record(record_key(*sender.slot[:2], name), 1.0, score, facts.time, note)
+
+
+def _shorten_run(found: _Records) -> dict[RecordKey, Record | None]:
     return {
         key: run._replace(weight=min(run.weight, LONGEST_RUN) - 1) if run.weight > 1.5 else None
         for key, run in found.items()

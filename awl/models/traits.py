@@ -20,9 +20,10 @@ at once, with a `lesson` record of what they added.
 
 import math
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from awl.history import DAY, Record, RecordKey, Sum, Update, faded
@@ -38,6 +39,7 @@ _MOST_POINTS, _MOST_FOR_ONE_USER = 7.0, 2.0
 _ENOUGH_REPORTS = 3
 _MOST_NAMED = 3
 _ADMIN = "admin"
+_Records = Mapping[RecordKey, Record]
 
 
 @dataclass(frozen=True)
@@ -92,15 +94,16 @@ class TraitCounts:
         self._lock = threading.Lock()
         self._good: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
-        self._latest = 0.0
+        self._latest = self._saved_at = 0.0
+        self._shared_keys = lru_cache(8192)(lambda trait: (self._key("mail", trait), self._key("users", trait)))
 
     def count(self, store: Store, traits: Iterable[str], good: bool, now: float) -> None:
         """One message, in memory. Only where mail of many days is replayed does this write."""
-        if abs(now - self._latest) > DAY / 2:
+        if abs(now - self._saved_at) > DAY / 2:
             self.save(store)
+            self._saved_at = now
         with self._lock:
-            if not (self._good or self._flagged):
-                self._latest = now
+            self._latest = now
             (self._good if good else self._flagged).update((WHOLE_SITE, *traits))
 
     def save(self, store: Store) -> None:
@@ -116,38 +119,34 @@ class TraitCounts:
                         counts[trait] -= saved[trait]
                         if not counts[trait]:
                             del counts[trait]
+        self._saved_at = now
 
     def keys(self, traits: Sequence[Trait], names: Sequence[str]) -> list[RecordKey]:
         """What to read for `evidence`. `names` are those by which the one recipient may have reported."""
-        keys = [
-            self._key(kind, id) for id in (WHOLE_SITE, *(trait.id for trait in traits)) for kind in ("mail", "users")
-        ]
+        keys = [key for trait in (WHOLE_SITE, *(trait.id for trait in traits)) for key in self._shared_keys(trait)]
         return keys + [self._key("user", _user(name), WHOLE_SITE) for name in names]
 
     def evidence(
-        self,
-        store: Store,
-        records: Mapping[RecordKey, Record],
-        traits: Sequence[Trait],
-        names: Sequence[str],
-        now: float,
+        self, store: Store, records: _Records, traits: Sequence[Trait], names: Sequence[str], now: float
     ) -> Evidence:
-        tuning = self._tuning
-        if users := [user for user in map(_user, names) if self._key("user", user, WHOLE_SITE) in records]:
-            keys = [self._key("user", user, trait.id) for user in users for trait in traits]
-            records = {**records, **store.update(Update(reads=keys)).records}
-
-        def found(*name: str) -> Sum:
-            return faded(records.get(self._key(*name)), now, self._half_life)
+        tuning, half_life = self._tuning, self._half_life
+        own_reports: defaultdict[str, float] = defaultdict(float)
+        for user in (user for user in map(_user, names) if self._key("user", user, WHOLE_SITE) in records):
+            keys = [self._key("user", user, trait.id) for trait in traits if self._shared_keys(trait.id)[1] in records]
+            for key, record in store.update(Update(reads=keys)).records.items():
+                own_reports[key.name.rpartition(":")[2]] += faded(record, now, half_life).weight
 
         def weights(trait: str) -> _Weights:
-            mail, (reporters, reports), lone = found("mail", trait), found("users", trait), 0.0
-            if reports and trait != WHOLE_SITE:
-                own = sum(found("user", user, trait).weight for user in users)
-                reports = max(min(reports, reporters**2), own)  # two users count for 4 reports at most, three for 9
-                lone = reports if reporters <= 1 and not own else 0.0
-            spam = mail.total + self._flagged[trait] * tuning.flagged + reports * tuning.report
-            return _Weights(max(mail.weight + self._good[trait], 0.0), max(spam, 0.0), lone * tuning.report)
+            mail_key, users_key = self._shared_keys(trait)
+            mail, lone = faded(records.get(mail_key), now, half_life), 0.0
+            spam = mail.total + self._flagged.get(trait, 0) * tuning.flagged
+            if users_key in records:
+                reporters, reports = faded(records[users_key], now, half_life)
+                if trait != WHOLE_SITE:  # two users count for 4 reports at most, and three for 9
+                    reports = max(min(reports, reporters**2), own_reports[trait])
+                    lone = reports * tuning.report if reporters <= 1 and not own_reports[trait] else 0.0
+                spam += reports * tuning.report
+            return _Weights(max(mail.weight + self._good.get(trait, 0), 0.0), max(spam, 0.0), lone)
 
         return _weigh_traits({trait: weights(trait.id) for trait in traits}, weights(WHOLE_SITE), tuning)
 

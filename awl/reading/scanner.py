@@ -7,6 +7,7 @@ Where copies disagree, spam wins: a sender gains nothing by adding one.
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from awl.message import Headers
@@ -34,7 +35,8 @@ _RSPAMD = re.compile(r"(?:yes|no), score=-?\d+\.\d\d\Z|(?:[\w-]+: \w+ \[)?-?\d+\
 _SYMBOLS = re.compile(r"[\w-]+: \w+ \[[^\]]*\](.*)", re.ASCII)
 _SYMBOL = re.compile(r" ?(\w+)\(-?[\d.]+\)(?:\{[^}]*\})?(?:\[(.*))?", re.ASCII)
 _END_OF_SYMBOL = re.compile(r"(?:\]|(?<=\d\)));|\]\Z")
-_TESTS = re.compile(r"(?<![\w.-])tests=\[?(.*?)(?:\]| [a-z_]+=|\Z)", re.ASCII)
+_TESTS = re.compile(r"tests=(?<![\w.-]tests=)\[?([^\] ]*(?: (?![a-z_]+=)[^\] ]*)*)", re.ASCII)
+_LONGEST_LIST = 4000
 _MAILSCANNER = re.compile(r"SpamAssassin \([^=()]{1,160}=([^()]*)", re.ASCII)
 _RULE_NAME = re.compile(r"(?:\A|,) ?([A-Z]\w*)", re.ASCII)
 PROXMOX = re.compile(r"Spam detection results: (\d{1,9})\b", re.ASCII)
@@ -55,7 +57,12 @@ def named_rules(value: str, line: str) -> list[Rule] | None:
         symbols = map(_SYMBOL.match, _END_OF_SYMBOL.split(listed[1].removeprefix(";")))
         return [Rule(symbol[1], symbol[2] or "") for symbol in symbols if symbol]
     listed = _TESTS.search(line) or _MAILSCANNER.search(line)
-    return [Rule(name) for name in _RULE_NAME.findall(listed[1])] if listed else None
+    return _rules_in(listed[1][:_LONGEST_LIST]) if listed else None
+
+
+@lru_cache(512)
+def _rules_in(text: str) -> list[Rule]:
+    return [Rule(name) for name in _RULE_NAME.findall(text)]
 
 
 def is_rspamd(name: str, line: str) -> bool:

@@ -8,13 +8,14 @@ will has a digest of two characters, so that such a kind never has more than 4,0
 
 import hashlib
 import re
+import string
 from base64 import urlsafe_b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from awl.key import fold_address, mailbox, network_base, to_bytes
-from awl.message import Headers, Message
+from awl.message import Message
 from awl.network import IPAddress
 from awl.reading.domains import domain_of, registered_domain, same_owner
 from awl.reading.origin import Origin
@@ -22,7 +23,7 @@ from awl.reading.received import verified_name
 from awl.reading.scanner import Rule
 from awl.reading.sender import parse_sender
 from awl.reading.streams import list_id
-from awl.verdict import Authentication, Sender, StreamKind, Trait
+from awl.verdict import Authentication, Sender, Stream, StreamKind, Trait
 
 
 class _Kind(NamedTuple):
@@ -71,7 +72,8 @@ _NO_TRAIT = re.compile(
 )
 _MOST_HEADERS = _MOST_RULES = 24
 _LONGEST = 100
-_DIGITS, _LETTERS = re.compile(r"[0-9]+"), re.compile(r"[A-Za-z]+")
+_DIGITS = re.compile(r"[0-9]+")
+_AS_FORM = str.maketrans(string.digits + string.ascii_letters, "9" * 10 + "a" * 52)
 _WORD = re.compile(r"[0-9]*[A-Za-z][0-9A-Za-z]*")
 _CHARSET = re.compile(r'charset="?([\w-]+)')
 _Found = Iterator[tuple[str, str]]
@@ -80,77 +82,90 @@ _Found = Iterator[tuple[str, str]]
 def read_traits(
     message: Message, origin: Origin, sender: Sender, rules: Sequence[Rule], under_threshold: float
 ) -> tuple[Trait, ...]:
-    found = [
-        *_of_its_sender(message, sender),
-        *_of_its_way(message, origin),
-        *_of_its_scan(rules, under_threshold),
-        *_of_its_headers(message.headers, sender.slot.address),
-    ]
-    return tuple(dict.fromkeys([_trait(kind, value[: 2 * _LONGEST]) for kind, value in found]))
+    """Most mail repeats what other mail had, so each group is remembered by what it rests on, cut short."""
+    headers, address = message.headers, sender.slot.address[-_LONGEST:]
+
+    def first(name: str, longest: int = _LONGEST) -> str:
+        return headers.first(name)[:longest].strip()
+
+    client_name = message.client.name if message.client else ""
+    host = client_name.lower() if origin.line is None else verified_name(origin.line)
+    source = list_id(headers) or domain_of(message.envelope_sender[-_LONGEST:] or address).lower()
+    names = " ".join(headers.names())[: 20 * _LONGEST]
+    date = first("date").split()
+    return (
+        *_of_its_sender(address, sender.authentication, sender.stream, source, "list-id" in headers.names()),
+        *_of_its_way(origin.hop, host[-_LONGEST:], origin.earliest),
+        _trait("score", str(min(round(under_threshold), 7)) if under_threshold > 0.5 else ""),
+        *_of_its_rules(" ".join([rule.name for rule in rules[:_MOST_RULES]])[: 10 * _LONGEST]),
+        *_of_its_header_names(names),
+        *_of_its_program(
+            first("x-mailer") or first("user-agent"),
+            first("content-type").partition("boundary")[0].lower(),
+            first("content-transfer-encoding").lower(),
+        ),
+        _trait("message_id", _DIGITS.sub("9", _WORD.sub("a", first("message-id").partition("@")[0]))[:20]),
+        _trait("date", " ".join(date[:5]).translate(_AS_FORM)),
+        _trait("plain", f"Time zone {date[5][:5]}" if len(date) > 5 else "No time zone"),
+        _trait("plain", "From without a name" if first("from").find("<") <= 0 else "From with a name"),
+        _trait("plain", _how_addressed(first("to", 10 * _LONGEST), address)),
+        _trait("plain", _where_replies_go(first("reply-to", 10 * _LONGEST), address)),
+    )
 
 
-def _of_its_sender(message: Message, sender: Sender) -> _Found:
+def _remembered(find: Callable[..., _Found]) -> Callable[..., tuple[Trait, ...]]:
+    return lru_cache(1024)(lambda *facts: tuple(dict.fromkeys(_trait(*found) for found in find(*facts))))
+
+
+@_remembered
+def _of_its_sender(address: str, authentication: Authentication, stream: Stream, source: str, is_list: bool) -> _Found:
     """Reports on a forgery must say nothing of the real sender, nor those on a newsletter of a login code."""
-    domain = domain_of(address := sender.slot.address)
+    domain = domain_of(address)
     yield "suffix", domain.rpartition(".")[2]
-    if sender.authentication is Authentication.FAIL:
+    if authentication is Authentication.FAIL:
         yield "plain", "Fails DMARC"
         return
-    is_newsletter = sender.stream.kind is StreamKind.NEWSLETTER
-    kind = "domain" if sender.authentication is Authentication.NONE else "newsletter" if is_newsletter else "vouched"
+    is_newsletter = stream.kind is StreamKind.NEWSLETTER
+    kind = "domain" if authentication is Authentication.NONE else "newsletter" if is_newsletter else "vouched"
     yield kind, registered_domain(domain)
-    yield "address", f"{mailbox(address, '+')} {kind} {sender.stream.kind.value} {sender.stream.id}"
-    envelope = domain_of(message.envelope_sender or address).lower()
-    yield "source", list_id(message.headers) or registered_domain(envelope)
+    yield "address", f"{mailbox(address, '+')} {kind} {stream.kind.value} {stream.id}"
+    yield "source", source if is_list else registered_domain(source)
 
 
-def _of_its_way(message: Message, origin: Origin) -> _Found:
-    if origin.hop is not None:
-        client_name = message.client.name.lower() if message.client else ""
-        host = client_name if origin.line is None else verified_name(origin.line)
+@_remembered
+def _of_its_way(hop: IPAddress | None, host: str, earliest: IPAddress | None) -> _Found:
+    if hop is not None:
         yield "host", "" if host.startswith("[") else registered_domain(host)
-        yield from _of_networks(origin.hop)
-    if origin.earliest is not None and origin.earliest != origin.hop:
-        yield "origin", network_base(origin.earliest, 16, 32)
+        yield "subnet", network_base(hop, 24, 56)
+        yield "network", network_base(hop, 16, 32)
+        yield "wide", network_base(hop, 8, 24)
+    if earliest is not None and earliest != hop:
+        yield "origin", network_base(earliest, 16, 32)
 
 
-def _of_networks(address: IPAddress) -> _Found:
-    yield "subnet", network_base(address, 24, 56)
-    yield "network", network_base(address, 16, 32)
-    yield "wide", network_base(address, 8, 24)
+@_remembered
+def _of_its_rules(names: str) -> _Found:
+    yield from (("rule", name[:_LONGEST]) for name in names.split())
 
 
-def _of_its_scan(rules: Sequence[Rule], under_threshold: float) -> _Found:
-    yield "score", str(min(round(under_threshold), 7)) if under_threshold > 0.5 else ""
-    for rule in rules[:_MOST_RULES]:
-        yield "rule", rule.name
-
-
-def _of_its_headers(headers: Headers, address: str) -> _Found:
-    def first(name: str) -> str:
-        return headers.first(name)[:_LONGEST].strip()
-
-    names = headers.names()
+@_remembered
+def _of_its_header_names(text: str) -> _Found:
+    names = text.split()
     for name in [name for name in names if not _NO_TRAIT.match(name)][:_MOST_HEADERS]:
-        yield "header", name
-    yield "layout", " ".join([name for name in _LAYOUT if name in names])
-    yield "order", " ".join([name for name in names if name in _LAYOUT])
-    yield "mailer", _DIGITS.sub("9", first("x-mailer") or first("user-agent"))[:40]
-    yield "message_id", _DIGITS.sub("9", _WORD.sub("a", first("message-id").partition("@")[0]))[:20]
-    date = first("date").split()
-    yield "date", _DIGITS.sub("9", _LETTERS.sub("a", " ".join(date[:5])))
-    yield "plain", f"Time zone {date[5][:5]}" if len(date) > 5 else "No time zone"
+        yield "header", name[:_LONGEST]
+    yield "layout", " ".join(name for name in _LAYOUT if name in names)
+    yield "order", " ".join(name for name in names if name in _LAYOUT)
+    yield "plain", "A reply" if "in-reply-to" in names or "references" in names else "Not a reply"
+    yield "plain", "Copied to others" if "cc" in names else "Copied to nobody"
 
-    content_type = first("content-type").lower()
+
+@_remembered
+def _of_its_program(mailer: str, content_type: str, encoding: str) -> _Found:
     charset = _CHARSET.search(content_type)
+    yield "mailer", _DIGITS.sub("9", mailer)[:40]
     yield "content", content_type.partition(";")[0] or "no stated type"
     yield "content", charset[1] if charset else "no stated charset"
-    yield "content", first("content-transfer-encoding").lower() or "no stated encoding"
-    yield "plain", "A reply" if "in-reply-to" in names or "references" in names else "Not a reply"
-    yield "plain", "From without a name" if first("from").find("<") <= 0 else "From with a name"
-    yield "plain", "Copied to others" if "cc" in names else "Copied to nobody"
-    yield "plain", _how_addressed(headers.first("to")[: 10 * _LONGEST].strip(), address)
-    yield "plain", _where_replies_go(headers.first("reply-to")[: 10 * _LONGEST], address)
+    yield "content", encoding or "no stated encoding"
 
 
 def _how_addressed(to: str, address: str) -> str:

@@ -133,53 +133,16 @@ class LmdbTable(Table):
         return EntrySlot(user, address, base, signer)
 
 
-class _BatchTable(LmdbTable):
-    """Messages share most of their records, so a batch reads each once, and writes each once."""
-
-    def __init__(self, transaction: Any) -> None:
-        super().__init__(transaction)
-        self._known: dict[RecordKey, Record | None] = {}
-        self._changed: dict[RecordKey, Record] = {}
-
-    def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
-        known = self._known
-        if unread := [key for key in keys if key not in known]:
-            found = super().get_records(unread)
-            known.update(zip(unread, map(found.get, unread), strict=True))
-        return {key: record for key in keys if (record := known[key])}
-
-    def put_records(self, records: Sequence[Record]) -> None:
-        for record in records:
-            self._known[record.key] = self._changed[record.key] = record
-
-    def delete_record(self, key: RecordKey) -> None:
-        self._known[key] = None
-        self._changed.pop(key, None)
-        super().delete_record(key)
-
-    def delete_owner(self, user: str, owner: str) -> int:
-        self.flush()
-        return super().delete_owner(user, owner)
-
-    def flush(self) -> None:
-        """Hand the transaction all that is held, before anything else looks at its records."""
-        super().put_records(list(self._changed.values()))
-        self._changed.clear()
-        self._known.clear()
-
-
 class LmdbStore(TableStore):
     def __init__(self, path: str, mode: int = 0o600, model: str | None = None) -> None:
         self.name = path
         self._file = LmdbFile.acquire(path, mode, model)
         self._closed = False
-        self._batches: dict[int, _BatchTable] = {}
+        self._batches: dict[int, LmdbTable] = {}
 
     @contextmanager
     def table(self, write: bool) -> Iterator[LmdbTable]:
         with self._file.transaction(write) as transaction:
-            if batch := self._batches.get(get_ident()):
-                batch.flush()
             yield LmdbTable(transaction)
 
     def _transaction(
@@ -190,11 +153,10 @@ class LmdbStore(TableStore):
 
     @contextmanager
     def batch(self) -> Iterator[None]:
-        with self.table(write=True) as table:
-            batch = self._batches[get_ident()] = _BatchTable(table.raw)
+        with self._file.transaction(write=True) as transaction:
+            self._batches[get_ident()] = LmdbTable(transaction)
             try:
                 yield
-                batch.flush()
             finally:
                 self._batches.pop(get_ident(), None)
 

@@ -28,7 +28,7 @@ from awl_milter.dkim import make_verifier
 from awl_milter.headers.originals import originals
 from awl_milter.headers.rescue import rescued_headers
 from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
-from awl_milter.headers.status import ORIGINAL, OWN_NAMES, Replacement, result_headers, status_lines
+from awl_milter.headers.status import ORIGINAL, OWN_NAMES, STATUS, Replacement, result_headers
 from awl_milter.settings.declared import Actions, Config
 from awl_milter.text.strings import log_word, points
 
@@ -176,11 +176,11 @@ class ScoringSession(Session):
         facts = self._facts(setup)
         verdict = self._judge(facts, setup)
 
-        action = _action(verdict, actions)
+        action, results = _action(verdict, actions), result_headers(verdict, policy)
         if action == "reject":
             self.context.setreply("550", "5.7.1", "Message refused as spam")
         elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
-            for edit in result_headers(verdict, policy):
+            for edit in results:
                 self._replace(edit, 0)
             if actions.rewrite_spam_headers == "rescued":
                 self._rescue(verdict, facts, policy)
@@ -194,7 +194,7 @@ class ScoringSession(Session):
         self.service.metrics.message(verdict, action)
         if not (verdict.skipped and self.macro(CHECK_MACRO)):
             self.service.counts.count(verdict, queue_id, self._authenticated)
-        self.service.log.info(partial(_log_line, queue_id, verdict, policy, action))
+        self.service.log.info(partial(_log_line, queue_id, verdict, dict(results)[STATUS] or "", action))
         return REJECT if action == "reject" else CONTINUE
 
     def _facts(self, setup: _Setup) -> Facts:
@@ -243,9 +243,9 @@ class ScoringSession(Session):
             self.context.addheader(name, self.header_value(value), -1)
 
 
-def _log_line(queue_id: str, verdict: Verdict, policy: Policy, action: str) -> str:
+def _log_line(queue_id: str, verdict: Verdict, status: str, action: str) -> str:
     sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
-    figures = " ".join(word for line in status_lines(verdict, policy) for word in line if "=" in word)
+    figures = " ".join(word for word in status.split() if "=" in word)
     return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'}"
 
 

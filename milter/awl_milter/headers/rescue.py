@@ -73,6 +73,8 @@ def rescued_headers(verdict: Verdict, headers: Headers, rules: ScoreRules, rspam
     """Nothing, unless the scanner flagged the message and we did not."""
     if verdict.skipped or verdict.spam or verdict.score is None or verdict.adjusted is None:
         return
+    if rules.is_auto and not verdict.was_spam:  # our threshold is the scanner's
+        return
     lines = [_unfolded(value) for name in (*rules.names, scanner.STATUS) for value in headers.all(name)]
     said = scanner.scanners_verdict(headers, lines, rspamd)
     if not (verdict.was_spam if said is None else said):

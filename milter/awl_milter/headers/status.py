@@ -1,6 +1,7 @@
 """The milter's own headers: writing them, and reading them back from a delivered copy."""
 
 import re
+from functools import lru_cache
 from textwrap import wrap
 from typing import NamedTuple
 from urllib.parse import quote, unquote
@@ -8,7 +9,7 @@ from urllib.parse import quote, unquote
 from awl.history import EntrySlot
 from awl.key import LOCAL, network_base, to_bytes
 from awl.message import Headers
-from awl.network import parse_ip
+from awl.network import ip_text, parse_ip
 from awl.policy import Policy
 from awl.reading.facts import Facts, by_way_of
 from awl.reading.signer import as_domain
@@ -48,7 +49,7 @@ def result_headers(verdict: Verdict, policy: Policy) -> list[Replacement]:
     adjusted = verdict.adjusted
     return [
         Replacement(SCORE, None if adjusted is None else points(adjusted)),
-        Replacement(STATUS, "\n\t".join(" ".join(line) for line in status_lines(verdict, policy) if line)),
+        Replacement(STATUS, "\n\t".join(" ".join(line) for line in _status_lines(verdict, policy) if line)),
         *([Replacement(SEAL, _seal_text(verdict.seal))] if verdict.seal else []),
     ]
 
@@ -66,7 +67,7 @@ def _read_seal(headers: Headers) -> Seal | None:
     return None
 
 
-def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
+def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     """All that it takes to work the adjustment out again, and to find the entries that were used."""
     first: list[str] = []
     second: list[str] = []
@@ -86,13 +87,13 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     if sender := verdict.sender:
         second.append(f"origin={sender.slot.base}")
         if policy.model == "reputation" and sender.origin_ip is not None:
-            second.append(f"ip={sender.origin_ip}")
+            second.append(f"ip={ip_text(sender.origin_ip)}")
         if sender.signer:
             second.append(f"signer={sender.signer}")
         if sender.slot.user != policy.username:
             second.append(f"list={quote(to_bytes(sender.slot.user), safe='@+')}")
         if policy.model == "reputation" and sender.slot.base != LOCAL:
-            third = [f"hop={sender.hop or 'none'}", f"auth={sender.authentication.value}"]
+            third = [f"hop={ip_text(sender.hop) or 'none'}", f"auth={sender.authentication.value}"]
     lines = [first, second, third]
     if verdict.sender and verdict.influences is not None:
         lines.append([_comment(f"sender: {sender_words(verdict.sender)}")])
@@ -104,6 +105,7 @@ def status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     return lines
 
 
+@lru_cache(1024)
 def _comment(text: str) -> str:
     """In ASCII, whatever the sender wrote. A careless rule that looks for Yes must not find it in BAYES_99."""
     text = _YES.sub(r"\1-\2", f"({_NOT_IN_COMMENT.sub('?', text)})")

@@ -86,6 +86,6 @@ def test_the_names_of_records_and_of_shortened_text():
         *(f"vote:{place}:{message}:bo", f"stance:{place}:bo", f"crowd:{place}"),
     }
     assert "".join(trait.id for trait in facts.traits) == (
-        "09odxLLaYsAexLLh3dnnmy9mCaCwx0T1992eR3RM4RM53d61073d9XV8dI8vF8wX9qh9hq9Mm9bH9TY"
+        "09odxLLaYsAexLLh3dnnmy9mCaCwx0T1992eR3RM4RM9qh9Mm53d8dI8vF8wX61073d9XV9hq9bH9TY"
     )
     assert fit("x" * 300, 40) == "xxxxxx!~0d4e2ca9e9cbced7a7a5380eb29e1a37"
