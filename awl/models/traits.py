@@ -9,7 +9,7 @@ For each trait, and for the whole site, there is a weight of good mail and one o
 
 A trait's evidence is the logarithm of how much more common it is in spam than in good mail. One that much of the
 good mail has too counts for less, so that a flood which copies the look of good mail gains little. The points are
-a part of the sum over a message's traits, and grow to their full size as the site sees good mail and spam.
+a part of the sum over a message's traits, and their limit grows as the site sees good mail and spam.
 
 One user's taste must not decide other people's mail. So a user's reports count in full for their own mail, but
 for others only as far as several users have reported a trait. What only one user says adds 2 points at most.
@@ -36,6 +36,7 @@ from awl.verdict import Trait, TraitEvidence
 _SAVED_TOGETHER = 200
 _NOTE_SIZE, _LESSON_PARTS = 45, 8
 _MOST_POINTS, _MOST_FOR_ONE_USER = 7.0, 2.0
+_LITTLE = 1.0  # points, which even a new site may give
 _ENOUGH_REPORTS = 3
 _MOST_NAMED = 3
 _ADMIN = "admin"
@@ -51,11 +52,11 @@ class Tuning:
     report: float = 48.0
     smoothing: float = 4.0
     """Each trait starts with this much weight, in the proportions of the whole site."""
-    gain: float = 0.23
+    gain: float = 0.25
     """Points for each unit of evidence."""
-    discount: float = 2.0
+    discount: float = 1.0
     """A trait that all good mail has would count for 1 / (1 + discount)."""
-    enough_good_mail: float = 60.0
+    enough_good_mail: float = 150.0
 
 
 class _Weights(NamedTuple):
@@ -232,7 +233,7 @@ def _weigh_traits(weights: Mapping[Trait, _Weights], site: _Weights, tuning: Tun
     if site.good < 1 or site.spam < 0.5:
         return Evidence(0.0, has_clean_domain)
     prior = tuning.smoothing / (site.good + site.spam)
-    experience = min(site.good / tuning.enough_good_mail, 1) * min(site.spam / (_ENOUGH_REPORTS * tuning.report), 1)
+    experience = min(site.good / tuning.enough_good_mail, site.spam / (_ENOUGH_REPORTS * tuning.report), 1)
 
     def points_for(good: float, spam: float) -> float:
         evidence = math.log((spam / site.spam + prior) / (good / site.good + prior))
@@ -240,7 +241,7 @@ def _weigh_traits(weights: Mapping[Trait, _Weights], site: _Weights, tuning: Tun
 
     each = {trait: points_for(of.good, of.spam) for trait, of in weights.items()}
     agreed = sum(points_for(of.good, of.spam - of.lone) if of.lone else each[trait] for trait, of in weights.items())
-    points = experience * min(sum(each.values()), max(agreed, 0.0) + _MOST_FOR_ONE_USER, _MOST_POINTS)
+    points = min(sum(each.values()), max(agreed, 0.0) + _MOST_FOR_ONE_USER, max(_MOST_POINTS * experience, _LITTLE))
     strongest = [
         TraitEvidence(trait.words, min(weights[trait].spam / site.spam, 1), min(weights[trait].good / site.good, 1))
         for trait in sorted(each, key=each.__getitem__, reverse=points > 0)[: _MOST_NAMED if points > 0 else 1]

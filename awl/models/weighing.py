@@ -33,7 +33,7 @@ _RUN_THAT_ENDS_CREDIT = 2.5
 _MOST_LOWERED, _MOST_FOR_LOOK = 5.0, 0.5
 _KNOWN, _WELL_KNOWN = 1.5, 5.0  # clean messages: two that have faded a little, and five
 _MESSAGES_A_REPORTER = 4.0
-_NEAR_THRESHOLD = 1.5
+_NEAR_THRESHOLD = 2.0
 _SAFE_SCORE, _MOST_FOR_VOUCHED = 1.5, 3.4
 _BLOCK_MARGIN, _WELCOME_MARGIN = 1.0, 3.0  # over and under the threshold
 

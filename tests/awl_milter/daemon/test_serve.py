@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import lmdb
+import psutil
 import pytest
 
 from awl_milter.daemon.client import MilterClient
@@ -339,3 +340,29 @@ def test_a_killed_reader_is_cleared_and_the_file_does_not_grow(site, kind, name)
     assert path.stat().st_size < 200_000
     pid = kill_a_reader()
     wait_for(lambda: pid not in file.readers(), file.readers, 10)
+
+
+def test_traits_never_refuse_a_message_and_a_stop_saves_their_counts(site):
+    site.configure(awl={"model": "reputation", "origin": "trusted"}, action={"reject_above": 6})
+    milter, look = site.start(), [("Reply-To", "desk@elsewhere.example"), ("X-Mailer", "Bulk"), ("X-Job", "1")]
+    for number in range(80):
+        site.send(fields(0, f"person@firm{number}.example"))
+        site.send(fields(5.5, f"sales@offer{number}.example", "203.0.113.9", look))
+    assert milter.stop() == 0
+    site.start()
+    assert float(site.send(fields(4, "new@unknown.example", "203.0.113.9", look))["score"]) > 7
+
+
+def test_senders_with_huge_domains_do_not_grow_the_process(site):
+    need("/proc/self/status")
+    milter = psutil.Process(site.configure(awl={"model": "reputation"}).start().child.pid)
+    sizes = []
+    with site.connect() as client:
+        for number in range(700):
+            huge = f"{number}{'x' * 59_000}.example"
+            client.begin([f"bo@{huge[-900:]}"])
+            client.finish(
+                fields(1, f"ann@{huge}", extra=[("List-Id", huge), ("X-Mailer", huge), ("Reply-To", f"a@{huge}")])
+            )
+            sizes.append(milter.memory_info().rss)
+    assert sizes[-1] - sizes[200] < 10e6

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import pty
+import re
 import struct
 import subprocess
 import termios
@@ -172,3 +173,21 @@ def test_a_wide_terminal_gets_whole_values(site):
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 300, 0, 0))
     subprocess.run([BIN / "awl-milter", "replay", "--config", site.ini, path], stdout=theirs, check=True)
     assert f"{'a' * 50}@example.com|ip=198.51 {path}" in os.read(ours, 1 << 16).decode()
+
+
+def test_users_report_on_their_own_mail_and_seldom_look_into_junk(site):
+    pest, shop = (
+        [fields(score, name) for _ in range(12)] for score, name in ((1, "a@example.com"), (7, "b@example.org"))
+    )
+    site.write("box", mbox(*pest, *shop))
+    site.write("labels", b"spam\n" * 12 + b"ham\n" * 12)
+    site.configure(awl={"model": "reputation"})
+
+    def after(*options):
+        said = site.run("replay", "--empty", "--labels", "labels", "--report-every", 1, *options, "box").out
+        return re.search(r"after: +\d+ \((\d+) false positives?, (\d+)", said).groups()
+
+    assert after("--report-by", 1) == ("1", "1")
+    assert after("--report-by", 1, "--report-junk-every", 5) == ("5", "1")
+    assert after("--report-by", 1000) == ("3", "3")  # three users agree
+    assert "--report-by needs --report-every" in site.run("replay", "--report-by", 2, "box", status=2).err
