@@ -12,4 +12,6 @@ from bench.speed import speed
 from bench.stats import stats
 from bench.stores import stores
 
-click.Group(commands=[modern, speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(prog_name="./run bench")
+click.Group(commands=[modern, speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(
+    prog_name="./run bench"
+)

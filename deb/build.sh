@@ -61,7 +61,7 @@ add_settings() {
 }
 
 add_manual() {
-  install -D -m 644 -t "$doc/docs" docs/*.rst docs/*.png
+  install -D -m 644 -t "$doc/docs" docs/*.rst
   install -D -m 644 -t "$doc/examples" examples/*
   put "$doc/README.rst" <README.rst
   ln -s ../../awl-milter/conf "$doc/conf"

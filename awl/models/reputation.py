@@ -224,9 +224,10 @@ class ReputationModel(ReportLearning):
         if verdict.spam:
             if before.receipt is None and not facts.is_flagged and verdict.shared_delta > 0:
                 store.update(Update(self._half_life, [Record(keys.lifted, 1.0, 0.0, now)]))
-        elif keys.history in records or len(marks) > 1:  # most senders write only once
-            if due := [key for key in marks if key not in records or now - records[key].time > _READER_RENEWED_AFTER]:
-                store.change([keys.readers, *due], partial(self._with_readers, keys.readers, due, now))
+            return
+        due = [key for key in marks if key not in records or now - records[key].time > _READER_RENEWED_AFTER]
+        if due and (keys.history in records or len(marks) > 1):  # most senders write only once
+            store.change([keys.readers, *due], partial(self._with_readers, keys.readers, due, now))
 
     def _with_readers(self, count_key: RecordKey, marks: list[RecordKey], now: float, found: _Records) -> _Records:
         """Each reader counts once, as of a recent delivery."""

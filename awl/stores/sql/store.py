@@ -117,7 +117,9 @@ class SqlStore(TableStore):
         except ReadOnlyError:
             pass
         except LostError:
-            if not (update.receipt or trial):  # it may have been counted, and nothing would tell
+            if (writes_records or update.score is not None) and not (
+                update.receipt or trial
+            ):  # it may have been counted, and nothing would tell
                 raise
         except RefusedError:
             if not (has_records and (writes_records or update.reads) and self._has_lost_records()):
