@@ -15,7 +15,7 @@ _DRIVERS = {"postgresql": "psycopg", "mysql": "pymysql", "redis": "redis"}
 
 
 def check_options(options: StoreOptions) -> Location:
-    """Raise StoreSettingError for what is wrong whatever state the store is in."""
+    """Raise StoreSettingError for what is wrong whatever state the store is in. The result has all its warnings."""
     location = locate(options)
     if location.kind in _DRIVERS:
         import_driver(_DRIVERS[location.kind], location.kind)
@@ -38,7 +38,10 @@ def open_store(options: StoreOptions, *, create: bool = False, or_txrep: bool = 
 
     TxRep's data is refused, unless it is only to be read: then say `or_txrep`.
     """
-    store = _open(options, create)
+    location = check_options(options)
+    warnings = tuple(location.warnings)  # the store reads the options again
+    store = _open(location, options, create)
+    store.warnings = (*warnings, *store.warnings)
     try:
         if not or_txrep and holds_txrep(store):
             raise StoreError(
@@ -51,8 +54,7 @@ def open_store(options: StoreOptions, *, create: bool = False, or_txrep: bool = 
     return store
 
 
-def _open(options: StoreOptions, create: bool) -> Store:
-    location = check_options(options)
+def _open(location: Location, options: StoreOptions, create: bool) -> Store:
     if location.kind == "file":
         from awl.stores.dbm import open_dbm
 

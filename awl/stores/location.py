@@ -5,7 +5,9 @@ import re
 from dataclasses import dataclass, field, replace
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from awl.stores.dsn import server_parts, sqlite_parts
 from awl.stores.errors import StoreSettingError
+from awl.stores.values import about, last_of_each
 
 _KINDS = {
     **dict.fromkeys(("postgresql", "postgres", "postgresql+psycopg", "pg"), "postgresql"),
@@ -19,19 +21,6 @@ _NOT_A_PATH = re.compile(rf"\0|://|password=|\A(?:{'|'.join(map(re.escape, _KIND
 _QUERY = re.compile(r"\?(?:user|password|host|dbname|unix_socket|sentinel_\w+|ssl\w*)=")
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]*))(?::(\d{1,5}))?", re.ASCII)
 _TABLE = re.compile(r"(?:[A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,44}", re.ASCII)
-_DSN_PARTS = {
-    "mysql": re.compile(r"\w*_cipher=[^;]*|(?:\[[^\]]*\]|[^;:])+"),
-    # As in libpq, a value may be quoted, and a space may come before the next name.
-    "postgresql": re.compile(
-        r"""\s*\w+=(?:'(?:\\.|[^'\\])*'|"[^"]*")(?=[;\s]|\Z)|\s*options=[^;]*|\s*(?:(?!\s+\w+=)[^;])+"""
-    ),
-}
-_DBI_NAMES = {
-    **dict.fromkeys(("database", "dbname", "db"), "database"),
-    **dict.fromkeys(("host", "hostname"), "host"),
-    **dict.fromkeys(("mysql_socket", "mariadb_socket"), "unix_socket"),
-    **dict.fromkeys(("user", "username"), "user"),
-}
 
 
 @dataclass(frozen=True)
@@ -64,6 +53,8 @@ class Location:
     query: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     is_dsn: bool = False
     """Written for Perl's DBI, where some words mean something else."""
+    warnings: list[str] = field(default_factory=list, compare=False)
+    """What is amiss in the URL. Reading the options for a driver adds to it."""
 
     @property
     def is_server(self) -> bool:
@@ -97,7 +88,7 @@ def locate(options: StoreOptions) -> Location:
         return Location("custom", options.factory)
     url = options.url
     if url[:4].lower() == "dbi:":
-        location = _from_dbi(url)
+        location = _from_dsn(url)
     elif match := _URL.fullmatch(url):
         location = _from_url(match[1].lower(), match[2])
     elif not url or _NOT_A_PATH.search(url):
@@ -134,17 +125,18 @@ def _from_url(scheme: str, rest: str) -> Location:
     user, _, password = login.partition(":")
     place, _, query = place.partition("?")
     authority, _, database = place.partition("/")
-    fields = dict(parse_qsl(query, keep_blank_values=kind == "redis"))
-    user, password = fields.pop("user", unquote(user)), fields.pop("password", unquote(password))
+    warnings: list[str] = []
+    fields = last_of_each(parse_qsl(query, keep_blank_values=True), warnings)
+    warnings += (about(name, "has no value, and is ignored") for name in ("user", "password") if fields.get(name) == "")
+    user, password = fields.pop("user", "") or unquote(user), fields.pop("password", "") or unquote(password)
     hosts = tuple(_host(part) for part in authority.split(",") if part)
     if "=" in authority + database:
         raise StoreSettingError("a URL's options go after ?, and are joined by &")
-    _url_options(query)
     if kind == "mysql" and len(hosts) > 1:
         raise StoreSettingError("a MySQL URL takes one host")
     if kind == "redis" and len(hosts) > 1 and not scheme.endswith(("+cluster", "+sentinel")):
         raise StoreSettingError("only a redis+cluster:// or redis+sentinel:// URL takes several hosts")
-    return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()))
+    return Location(kind, unquote(database), scheme, hosts, user, password, tuple(fields.items()), warnings=warnings)
 
 
 def _host(text: str) -> tuple[str, int | None]:
@@ -154,28 +146,19 @@ def _host(text: str) -> tuple[str, int | None]:
     return unquote(match[1] or match[2]), int(match[3]) if match[3] else None
 
 
-def _from_dbi(dsn: str) -> Location:
-    """Perl's spellings: DBI:mysql:NAME:HOST:PORT, DBI:Pg:dbname=NAME;host=HOST, DBI:SQLite:PATH."""
+def _from_dsn(dsn: str) -> Location:
     driver, _, rest = dsn[4:].partition(":")
     kind = _kind(driver.lower())
+    warnings: list[str] = []
     if kind == "sqlite":
-        return _sqlite_dsn(rest)
-    fields: dict[str, str] = {}
-    unnamed = iter(("database", "host", "port"))
-    for part in filter(str.strip, _DSN_PARTS["mysql" if kind == "mysql" else "postgresql"].findall(rest)):
-        name, named, value = part.strip().partition("=")
-        if not named:
-            name, value = next((n for n in unnamed if n not in fields), ""), name
-        if not name:
-            raise StoreSettingError("after the database, host and port, each part of a DSN must be NAME=VALUE")
-        if kind == "postgresql" and re.fullmatch(r"'.*'|\".*\"", value):
-            value = re.sub(r"\\(.)", r"\1", value[1:-1])
-        _set_once(fields, _DBI_NAMES.get(name.lower(), name.lower()), value)
+        path, parts = sqlite_parts(rest)
+        return Location(kind, path, query=tuple(last_of_each(parts, warnings).items()), is_dsn=True, warnings=warnings)
+    fields = last_of_each(server_parts(kind, rest), warnings)
     hosts = _dsn_hosts(fields.pop("host", ""), fields.pop("port", ""))
     if kind == "mysql" and len(hosts) > 1:
         raise StoreSettingError("a MySQL DSN takes one host")
     database, user, password = (fields.pop(name, "") for name in ("database", "user", "password"))
-    return Location(kind, database, kind, hosts, user, password, tuple(fields.items()), is_dsn=True)
+    return Location(kind, database, kind, hosts, user, password, tuple(fields.items()), is_dsn=True, warnings=warnings)
 
 
 def _dsn_hosts(hosts: str, ports: str) -> tuple[tuple[str, int | None], ...]:
@@ -189,45 +172,8 @@ def _dsn_hosts(hosts: str, ports: str) -> tuple[tuple[str, int | None], ...]:
 def _sqlite(text: str) -> Location:
     """Earlier releases took the options for part of the file's name, so such a file is still used."""
     path, _, query = (text, "", "") if "=" not in text or os.path.exists(text) else text.partition("?")
-    fields = _url_options(query)
+    warnings: list[str] = []
+    fields = last_of_each(parse_qsl(query, keep_blank_values=True), warnings)
     if "uri" in fields and path.startswith("file:"):
         path = unquote(urlsplit(path).path)
-    return Location("sqlite", path, query=tuple(fields.items()))
-
-
-def _sqlite_dsn(text: str) -> Location:
-    """DBI:SQLite:PATH, DBI:SQLite:dbname=PATH or DBI:SQLite:uri=file:PATH?OPTIONS, with more options after `;`."""
-    fields: dict[str, str] = {}
-    for number, part in enumerate(filter(None, text.split(";"))):
-        name, named, value = part.partition("=")
-        if number == 0 and not (named and name.isidentifier()):
-            name, value = "database", part
-        elif not named:
-            raise StoreSettingError("after the file, each part of a DSN must be NAME=VALUE")
-        elif name == "uri":
-            uri = urlsplit(value)
-            name, value = "database", unquote(uri.path)
-            fields |= _url_options(uri.query)
-        _set_once(fields, _DBI_NAMES.get(name.lower(), name.lower()), value)
-    path = fields.pop("database", "")
-    return Location("sqlite", path, query=tuple(fields.items()), is_dsn=True)
-
-
-def _url_options(query: str) -> dict[str, str]:
-    """Refuses what `parse_qsl` and a dict would drop."""
-    fields: dict[str, str] = {}
-    for part in query.split("&"):
-        if part and "=" not in part:
-            raise StoreSettingError(f"{_option(part)} in the store's URL needs a value: NAME=VALUE")
-    for name, value in parse_qsl(query):
-        _set_once(fields, name, value)
-    return fields
-
-
-def _set_once(fields: dict[str, str], name: str, value: str) -> None:
-    if fields.setdefault(name, value) != value:
-        raise StoreSettingError(f"{_option(name)} in the store's URL is given twice")
-
-
-def _option(name: str) -> str:
-    return f"the option {name}" if name.isidentifier() else "an option"
+    return Location("sqlite", path, query=tuple(fields.items()), warnings=warnings)

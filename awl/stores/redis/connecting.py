@@ -1,6 +1,5 @@
-"""From a Redis URL to a client. An option is obeyed or refused, never dropped."""
+"""From a Redis URL to a client. An option is obeyed, refused, or ignored with a warning."""
 
-import os
 import ssl
 from collections.abc import Callable
 from functools import partial
@@ -15,45 +14,20 @@ from redis.sentinel import Sentinel
 
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import Location, StoreOptions
+from awl.stores.values import Reader, about, boolean, is_off, one_of, or_none, path, read_all, refusal, unreadable
 
-
-def _one_of(choices: dict[str, Any], text: str) -> Any:
-    if text.lower() not in choices:
-        raise ValueError(f"must be one of {', '.join(choices)}")
-    return choices[text.lower()]
-
-
-def _path(text: str) -> str | None:
-    if text != "None" and not os.access(text, os.R_OK):
-        raise ValueError(f"names {text}, which this user cannot read")
-    return None if text == "None" else text
-
-
-def _text(text: str) -> str | None:
-    if not text:
-        raise ValueError("is empty")
-    return None if text == "None" else text
-
-
-_TRUTHS = {**dict.fromkeys(("true", "yes", "on", "1"), True), **dict.fromkeys(("false", "no", "off", "0"), False)}
 _VERSIONS = {"1.2": ssl.TLSVersion.TLSv1_2, "1.3": ssl.TLSVersion.TLSv1_3}
-_VERSIONS |= {name: value for value in tuple(_VERSIONS.values()) for name in (value.name.lower(), str(value.value))}
-_TLS: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile"), _path),
-    **dict.fromkeys(("ssl_ca_data", "ssl_password", "ssl_ciphers", "ssl_ocsp_expected_cert"), _text),
-    **dict.fromkeys(
-        ("ssl_check_hostname", "ssl_validate_ocsp", "ssl_validate_ocsp_stapled"), partial(_one_of, _TRUTHS)
-    ),
-    "ssl_cert_reqs": partial(_one_of, {name: name for name in ("required", "optional", "none")}),
-    "ssl_min_version": partial(_one_of, _VERSIONS),
+_VERSIONS |= {name: value for value in tuple(_VERSIONS.values()) for name in (value.name, str(value.value))}
+_FILES = ("ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile")
+_TLS: dict[str, Reader] = {
+    **dict.fromkeys(_FILES, path),
+    **dict.fromkeys(("ssl_ca_data", "ssl_password", "ssl_ciphers", "ssl_ocsp_expected_cert"), or_none(str)),
+    **dict.fromkeys(("ssl_validate_ocsp", "ssl_validate_ocsp_stapled"), or_none(boolean)),
+    "ssl_check_hostname": lambda text: text.lower() in ("none", "null") or not is_off(text),
+    "ssl_cert_reqs": one_of("required", "optional", "none"),
+    "ssl_min_version": or_none(lambda text: _VERSIONS[one_of(*_VERSIONS)(text)]),
 }
-
-
-_NEEDS = {
-    "ssl_keyfile": "ssl_certfile",
-    "ssl_password": "ssl_certfile",
-    "ssl_ocsp_expected_cert": "ssl_validate_ocsp_stapled",
-}
+_NEEDS = {"ssl_keyfile": "ssl_certfile", "ssl_ocsp_expected_cert": "ssl_validate_ocsp_stapled"}
 
 
 def connector(location: Location, options: StoreOptions) -> Callable[[], Any]:
@@ -61,11 +35,11 @@ def connector(location: Location, options: StoreOptions) -> Callable[[], Any]:
     base, _, way = location.scheme.partition("+")
     way, query = "unix" if base == "unix" else way, dict(location.query)
     try:
-        place, number = _database(location, way, query.pop("db", None))
-        login = {name: query.pop(f"sentinel_{name}", None) for name in ("username", "password") if way == "sentinel"}
-        settings = _tls(query, base == "rediss", way)
+        place, number = _database(location, way, query.pop("db") if query.get("db") else None)
     except ValueError as error:
         raise StoreSettingError(f"{location}: {error}") from None
+    login = {name: query.pop(f"sentinel_{name}", None) for name in ("username", "password") if way == "sentinel"}
+    settings = _tls(query, base == "rediss", way, location.warnings)
     settings |= {"protocol": 2, "retry": Retry(NoBackoff(), 0)}  # a write that timed out may have been made
     ours = settings | _timeouts(options.timeout)
     ours |= {"username": location.user or None, "password": location.password or None}
@@ -107,36 +81,31 @@ def _database(location: Location, way: str, option: str | None) -> tuple[str, in
     if not (number := number or option or "0").isdecimal():
         raise ValueError("a Redis database must be a number, as in redis://HOST/0")
     if way == "cluster" and int(number):
-        raise ValueError("a cluster has only database 0; keep lists apart with the table setting")
+        location.warnings.append("a cluster has only database 0, which is used; the table setting keeps lists apart")
     return place, int(number)
 
 
-def _tls(query: dict[str, str], wanted: bool, way: str) -> dict[str, Any]:
-    settings: dict[str, Any] = {"ssl": True} if wanted else {}
-    for name, text in query.items():
-        if name not in _TLS:
-            raise ValueError(f"unknown option {name!r}; there are db, {', '.join(_TLS)}")
-        if not wanted:
-            cure = "a socket has no TLS" if way == "unix" else "for TLS, start the URL with rediss"
-            raise ValueError(f"{name} would be ignored, and the connection be in clear; {cure}")
-        if way == "cluster" and name not in REDIS_ALLOWED_KEYS:
-            raise ValueError(f"redis-py would ignore {name} on a cluster")
-        try:
-            settings[name] = _TLS[name](text)
-        except ValueError as error:
-            raise ValueError(f"{name} {error}") from None
-    _check_together(settings)
-    return settings
-
-
-def _check_together(tls: dict[str, Any]) -> None:
-    ocsp = tls.get("ssl_validate_ocsp") or tls.get("ssl_validate_ocsp_stapled")
+def _tls(query: dict[str, str], wanted: bool, way: str, warnings: list[str]) -> dict[str, Any]:
+    for name, text in list(query.items()):
+        if not text or not name.startswith("ssl_") or (wanted and (way != "cluster" or name in REDIS_ALLOWED_KEYS)):
+            continue
+        clear = "a socket has no TLS" if way == "unix" else "for TLS, start the URL with rediss"
+        why = "redis-py does not take it for a cluster" if wanted else f"the connection is in clear; {clear}"
+        if not is_off(query.pop(name)):
+            raise refusal(name, f"cannot be obeyed: {why}")
+        warnings.append(about(name, f"is ignored: {why}"))
+    tls = read_all(query.items(), _TLS, warnings)
+    unreadable(tls, _FILES, warnings)
     if tls.get("ssl_cert_reqs") == "none" and tls.get("ssl_check_hostname"):
-        raise ValueError("ssl_check_hostname cannot be obeyed with ssl_cert_reqs=none")
+        raise refusal("ssl_check_hostname", "cannot be obeyed with ssl_cert_reqs=none")
     for name, needs in _NEEDS.items():
         if tls.get(name) and not tls.get(needs):
-            raise ValueError(f"{name} needs {needs}")
+            raise refusal(name, f"needs {needs}")
+    if tls.get("ssl_password") and not tls.get("ssl_certfile"):
+        warnings.append(about("ssl_password", "is ignored without ssl_certfile"))
     if not (tls.get("ssl_ca_data") or "").isascii():
-        raise ValueError("ssl_ca_data must be certificates in PEM")
-    if ocsp and not all(map(find_spec, ("OpenSSL", "cryptography", "requests"))):
-        raise ValueError("OCSP needs the Python packages pyOpenSSL, cryptography and requests")
+        raise refusal("ssl_ca_data", "must be certificates in PEM")
+    for name in filter(tls.get, ("ssl_validate_ocsp", "ssl_validate_ocsp_stapled")):
+        if not all(map(find_spec, ("OpenSSL", "cryptography", "requests"))):
+            raise refusal(name, "needs the Python packages pyOpenSSL, cryptography and requests")
+    return {"ssl": True, **tls} if wanted else {}

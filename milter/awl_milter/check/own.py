@@ -8,7 +8,7 @@ from concurrent.futures import Future, wait
 from contextlib import closing
 
 from awl.history import SITE
-from awl.stores import open_store
+from awl.stores import check_options, open_store
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
@@ -74,12 +74,13 @@ def _in_time(findings: Iterator[Finding], config: Config) -> Iterator[Finding]:
 
 
 def _store(config: Config) -> Iterator[Finding]:
-    location = locate(config.store)
+    location = check_options(config.store)
+    yield from map(note, location.warnings)  # they may be why the store does not open
     try:
         with closing(open_store(config.store)) as store:
             store.probe(config.policy.writes_records)
             yield ok(f"store: {store.name} answers, and this user can write to it")
-            yield from map(note, store.warnings)
+            yield from (note(warning) for warning in store.warnings if warning not in location.warnings)
             if config.policy.distinguish_signed and not store.holds_signers:
                 yield note("the table has no signedby column in its key, so signed mail counts as unsigned")
             try:

@@ -15,6 +15,8 @@ from awl.stores.location import StoreOptions, locate
         ("DBI:mysql:database=sa;host=db.example;port=3307", "mysql", "mysql://db.example:3307/sa", ""),
         ("DBI:MariaDB:sa;mysql_socket=/run/s", "mysql", "mysql:///sa", ""),
         ("DBI:Pg:dbname=sa;host=db.example;user=u;password=p:q", "postgresql", "postgresql://u@db.example/sa", "p:q"),
+        ("DBI:Pg:dbname=sa;password=p q=r host=h", "postgresql", "postgresql://h/sa", "p q=r"),
+        ("DBI:SQLite:a=b;c=d", "sqlite", "a=b", ""),
         ("postgresql://u:p%40x@db.example/sa?sslmode=require", "postgresql", "postgresql://u@db.example/sa", "p@x"),
         ("postgres://u:50%/@#?@db.example/sa", "postgresql", "postgres://u@db.example/sa", "50%/@#?"),
         ("postgresql:///sa?user=u&password=a@b", "postgresql", "postgresql://u@/sa", "a@b"),

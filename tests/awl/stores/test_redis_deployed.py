@@ -14,6 +14,7 @@ from awl.stores.errors import StoreError, StoreSettingError
 from tests.support.databases import RedisSentinel
 from tests.support.mail import fields, message
 from tests.support.process import wait_for
+from tests.support.stores import observe
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 
@@ -22,15 +23,10 @@ ANN = EntrySlot(SITE, "ann@example.com", "198.51")
     ("url", "said"),
     [
         ("redis://h/0?ssl_ca_certs=/dev/null", "in clear; for TLS, start the URL with rediss"),
-        ("redis+cluster://h?ssl_cert_reqs=none", "in clear"),
-        ("redis+unix:///s?ssl_cert_reqs=none", "a socket has no TLS"),
-        ("rediss://h/0?ssl_check_hostname=perhaps", "ssl_check_hostname must be one of true"),
-        ("rediss://h/0?ssl_ca_certs=/missing", "/missing, which this user cannot read"),
-        ("rediss://h/0?ssl_ca_cert=/dev/null", "unknown option 'ssl_ca_cert'"),
-        ("redis://h/0?sentinel_password=secret", "unknown option"),
-        ("redis://h/0?ssl", "needs a value"),
-        ("redis://h/0?ssl_ca_certs=", "in clear"),
-        ("rediss://h/0?ssl_cert_reqs=none&ssl_cert_reqs=required", "given twice"),
+        ("redis+unix:///s?ssl_cert_reqs=required", "a socket has no TLS"),
+        ("rediss://h/0?ssl_ca_cert=/dev/null", "ssl_ca_cert .* not known"),
+        ("redis://h/0?sentinel_password=secret", "not known"),
+        ("rediss://h/0?ssl_cert_reqs=required&ssl_cert_reqs=none", "given twice"),
         ("rediss://h/0?ssl_cert_reqs=none&ssl_check_hostname=true", "cannot be obeyed"),
         ("rediss://h/0?ssl_keyfile=/dev/null", "needs ssl_certfile"),
         ("rediss://h/0?ssl_ocsp_expected_cert=x", "needs ssl_validate_ocsp_stapled"),
@@ -38,7 +34,6 @@ ANN = EntrySlot(SITE, "ann@example.com", "198.51")
         ("rediss://h/0?ssl_ca_data=é", "in PEM"),
         ("redis://h/x", "must be a number"),
         ("redis://h/1?db=2", "two databases"),
-        ("redis+cluster://h/1", "only database 0"),
         ("redis+unix://run/redis.sock", "three slashes"),
         ("redis+sentinel://a,b", "name the master"),
     ],
@@ -56,6 +51,8 @@ def test_what_would_be_dropped_is_refused_without_a_server(url, said):
         ("127.0.0.1", "ssl_cert_reqs=none", None),
         ("127.0.0.1", "ssl_check_hostname=true", "certificate verify failed"),
         ("localhost", "{ca}", "Hostname mismatch"),
+        ("localhost", "{ca}&ssl_check_hostname=perhaps", "Hostname mismatch"),
+        ("127.0.0.1", "ssl_ca_certs=/missing", "No such file"),
         ("localhost", "{ca}&ssl_check_hostname=false", None),
     ],
 )
@@ -67,7 +64,31 @@ def test_tls_options_are_obeyed(redis_ways, host, query, failure):
             open_store(options)
     else:
         with closing(open_store(options)) as store:
-            assert [store.observe(ANN, 1).messages for _ in "12"] == [0, 1]
+            assert [observe(store, ANN, 1).messages for _ in "12"] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "warning"),
+    [
+        ("redis", "?ssl_cert_reqs=none", "ssl_cert_reqs"),
+        ("redis", "?ssl_check_hostname=false", "ssl_check_hostname"),
+        ("redis", "?ssl_ca_certs=", "ssl_ca_certs"),
+        ("redis", "?secret", "no value"),
+        ("cluster", "?ssl_cert_reqs=none", "in clear"),
+        ("cluster", "/1", "only database 0"),
+        ("redis-tls", "&password=", "no value"),
+        ("redis-tls", "&ssl_password=secret", "ssl_password"),
+        ("redis-tls", "&ssl_ca_path=/no/secret", "ssl_ca_path"),
+        ("redis-tls", "&ssl_cert_reqs=none&ssl_cert_reqs=required", "given twice"),
+    ],
+)
+def test_a_url_that_1_0_took_reaches_the_same_list(new_store, kind, more, warning):
+    url = new_store(kind)["url"]
+    for earlier, spelling in enumerate((url, url + more)):
+        with closing(open_store(StoreOptions(spelling))) as store:
+            assert observe(store, ANN, 1).messages == earlier
+    (said,) = store.warnings
+    assert warning in said and "secret" not in said
 
 
 @pytest.mark.parametrize("ttl_days", [0, 30])

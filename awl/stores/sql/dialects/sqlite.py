@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.sqlite import insert
@@ -14,7 +14,18 @@ from awl.stores.dbm.files import create_like, explained, make_folder
 from awl.stores.errors import MissingStoreError, StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql.dialects.base import Column, Dialect, Updates, on_conflict
-from awl.stores.sql.options.sqlite import read_options
+from awl.stores.values import Reader, about, always, boolean, one_of, read_all, seconds
+
+# As SQLAlchemy and DBD::SQLite spell them.
+_OPTIONS: dict[str, Reader] = {
+    "timeout": seconds,
+    "mode": one_of("ro", "rw", "rwc"),
+    "readonly": boolean,
+    "vfs": str,
+    "cache": one_of("private"),
+    **dict.fromkeys(("uri", "sqlite_unicode", "sqlite_use_immediate_transaction"), always(True)),
+    **dict.fromkeys(("check_same_thread", "immutable", "nolock"), always(False)),
+}
 
 
 class Sqlite(Dialect):
@@ -22,7 +33,11 @@ class Sqlite(Dialect):
 
     def __init__(self, location: Location, options: StoreOptions) -> None:
         super().__init__(location, options)
-        self._timeout, self._uri_query = read_options(location, options)
+        location.warnings.extend(about(name, "is ignored") for name, _ in location.query if name not in _OPTIONS)
+        given = read_all((pair for pair in location.query if pair[0] in _OPTIONS), _OPTIONS, location.warnings)
+        query: dict[str, str] = {name: given[name] for name in ("vfs", "cache") if name in given}
+        query["mode"] = "ro" if given.get("mode") == "ro" or given.get("readonly") else "rw"
+        self._timeout, self._uri_query = given.get("timeout", options.timeout), urlencode(query)
 
     def engine(self, create: bool) -> sa.Engine:
         path = os.path.abspath(self.location.database)

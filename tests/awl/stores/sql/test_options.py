@@ -1,5 +1,6 @@
-"""Options in a URL or DSN are obeyed, or refused by name."""
+"""Options in a URL or DSN are obeyed, ignored with a warning, or refused by name."""
 
+import re
 import shutil
 import sqlite3
 import time
@@ -12,51 +13,39 @@ from awl.stores.errors import StoreError, StoreSettingError
 from tests.support.databases import PASSWORD, Mariadb, Postgresql
 from tests.support.process import call, free_port, need
 from tests.support.sql import ANN, database_of, old_table, opened
+from tests.support.stores import observe
 
 LOGIN = {"db_user": "awl", "password": PASSWORD}
 
 
 def count(url, **options):
     with opened(url, **options) as store:
-        return store.observe(ANN, 1).messages
+        return observe(store, ANN, 1).messages
 
 
 @pytest.mark.parametrize(
     ("url", "name"),
     [
         ("mysql://h/d?colour=secret", "colour"),
-        ("mysql://h/d?connect_timeout=secret", "connect_timeout"),
-        ("mysql://h/d?compress=true", "compress"),
-        ("mysql://h/d?charset=secret", "charset"),
-        ("mysql://h/d?charset=gbk", "charset"),
-        ("mysql://h/d?ssl", "ssl"),
         ("mysql://h/d?ssl_ca=/no/secret", "ssl_ca"),
         (f"mysql://h/d?ssl_ca={__file__}", "ssl_ca"),
-        (f"mysql://h/d?ssl_key={__file__}", "ssl_key"),
         ("mysql://h/d?ssl_cipher=secret", "ssl_cipher"),
         ("mysql://h/d?ssl_verify_cert=0&ssl_check_hostname=1", "ssl_check_hostname"),
         ("mysql://h/d?ssl_disabled=1&ssl_verify_cert=1", "ssl_verify_cert"),
-        ("mysql://h/d?read_timeout=1&read_timeout=2", "read_timeout"),
         ("mysql://a,b/d", "one host"),
         ("DBI:mysql:d:h;mysql_ssl=maybe", "mysql_ssl"),
-        (f"DBI:mysql:d:h;mysql_ssl=0;mysql_ssl_ca_file={__file__}", "mysql_ssl_ca_file"),
         ("DBI:mysql:d:h;mysql_ssl_optional=1;mysql_ssl_verify_server_cert=1", "mysql_ssl_optional"),
-        ("DBI:MariaDB:d:h;mariadb_compression=1", "mariadb_compression"),
         ("DBI:MariaDB:d:h;mariadb_embedded_options=secret", "mariadb_embedded_options"),
-        ("DBI:mysql:d:h;mysql_read_default_file=/no/secret", "mysql_read_default_file"),
-        ("DBI:mysql:d:h:3306:secret", "NAME=VALUE"),
+        ("DBI:mysql:d:h:3306:secret", "port"),
         ("postgresql://h/d?colour=secret", "colour"),
         ("postgresql://h/d?sslmode=secret", "sslmode"),
-        ("postgresql://h/d?sslrootcert=/no/secret", "sslrootcert"),
-        ("postgresql://h/d?connect_timeout=soon", "connect_timeout"),
-        ("postgresql://h/d?prepare_threshold=never", "prepare_threshold"),
+        ("postgresql://h/d?sslmode=verify-ca&sslrootcert=/no/secret", "sslrootcert"),
+        ("postgresql://h/d?sslmode=verify-full&sslcrl=/no/secret", "sslcrl"),
+        ("postgresql://h/d?sslmode=require&sslmode=disable", "sslmode"),
+        ("mysql://h/d?port=secret", "port"),
         ("postgresql://a,b/d?port=1,2,3", "port"),
         ("DBI:Pg:dbname=d;pg_server_prepare=1", "pg_server_prepare"),
         ("DBI:Pg:dbname=d;host=a,b;port=1,2,3", "port"),
-        ("sqlite:///file?colour=secret", "colour"),
-        ("sqlite:///file?nolock=1", "nolock"),
-        ("sqlite:///file?mode=memory", "mode"),
-        ("DBI:SQLite:dbname=file;sqlite_see_if_its_a_number=1", "sqlite_see_if_its_a_number"),
     ],
 )
 def test_a_bad_option_is_refused_by_name_before_any_connection(url, name):
@@ -69,6 +58,68 @@ def test_a_bad_option_is_refused_by_name_before_any_connection(url, name):
 def test_a_bad_option_is_status_2_while_the_server_is_down(site, command):
     site.configure(store={"url": f"DBI:mysql:awl:127.0.0.1:{free_port()};mysql_colour=1"})
     assert "mysql_colour" in site.run(*command, status=2).err
+
+
+@pytest.mark.parametrize(
+    ("kind", "url", "warning"),
+    [
+        ("postgresql", "{url}?sslrootcert=/no/secret", "sslrootcert"),
+        ("postgresql", "{url}?passfile=/no/secret", "passfile"),
+        ("postgresql", "{url}?sslcert=/no/secret", "sslcert"),
+        ("postgresql", "{url}?sslkey=/no/secret", "sslkey"),
+        ("postgresql", "{url}?sslcrl=/no/secret", "sslcrl"),
+        ("postgresql", "{url}?keepalives=2&keepalives_count=%2B3&requiressl=0", None),
+        ("postgresql", "{url}?ssl_min_protocol_version=tlsv1.2&conninfo=application_name%3Dx", None),
+        ("postgresql", "{url}?connect_timeout=-1", "connect_timeout"),
+        ("postgresql", "{url}?sslsni=secret", "sslsni"),
+        ("postgresql", "{url}?sslmode=disable&sslmode=prefer", "sslmode .* twice"),
+        ("postgresql", "{url}?dbname=secret&dbname={name}", "dbname .* twice"),
+        ("postgresql", "{url}?sslmode", "sslmode .* no value"),
+        ("postgresql", "{url}?password=", "password .* no value"),
+        ("postgresql", "{url}?application_name=a&secret", "an option .* no value"),
+        ("postgresql", "DBI:Pg:db={name};host=127.0.0.1;port=1;port={port};application_name=a b=c", "port .* twice"),
+        ("mysql", "{url}?read_default_file=/no/secret", "read_default_file"),
+        ("mysql", "{url}?charset=gbk", "charset"),
+        ("mysql", "{url}?charset=sjis&collation=sjis_bin", "collation"),
+        ("mysql", "{url}?use_unicode=0", "use_unicode"),
+        ("mysql", "{url}?max_allowed_packet=16M", "max_allowed_packet"),
+        ("mysql", "{url}?autocommit=secret", "autocommit"),
+        ("mysql", "{url}?read_timeout=1&read_timeout=20", "read_timeout .* twice"),
+        ("mysql", "{url}?ssl", "ssl .* no value"),
+        ("mysql", "{url}?db=secret", "db .* ignored"),
+        ("mysql", "{url}?passwd=secret", "passwd .* ignored"),
+        ("mysql", "{url}?ssl_disabled=true&ssl_ca=/no/secret", "ssl_ca .* turned off"),
+        ("mysql", "DBI:mysql:{name}:127.0.0.1:1:{port}", "port .* twice"),
+        ("sqlite", "DBI:SQLite:dbname={name};sqlite_see_if_its_a_number=1", "sqlite_see_if_its_a_number"),
+        ("sqlite", "DBI:SQLite:dbname={name};dbname={name}-secret", "database .* ignored"),
+        ("sqlite", "DBI:SQLite:{name};sqlite_unicode=0", "sqlite_unicode"),
+        ("sqlite", "DBI:SQLite:{name};ReadOnly", "readonly .* no value"),
+        ("sqlite", "{url}?nolock=1", "nolock"),
+        ("sqlite", "{url}?mode=memory", "mode"),
+        ("sqlite", "{url}?colour=secret", "colour"),
+    ],
+)
+def test_a_url_that_1_0_took_reaches_the_same_list(request, new_store, kind, url, warning):
+    plain = new_store(kind)["url"]
+    assert count(plain) == 0
+    if kind == "sqlite":
+        url, login = url.format(url=plain, name=plain.removeprefix("sqlite:///")), {}
+    else:
+        login = LOGIN if url.startswith("DBI") else {}
+        url = url.format(url=plain, name=plain.rpartition("/")[2], port=request.getfixturevalue(kind).port)
+    with opened(url, **login) as store:
+        assert observe(store, ANN, 1).messages == 1
+        said = "\n".join(store.warnings)
+    assert len(re.findall(warning, said)) == 1 if warning else not said
+    assert "secret" not in said and PASSWORD not in said
+
+
+def test_serve_logs_a_warning_and_check_names_it_also_before_the_store_is_there(site):
+    site.configure(store={"url": f"DBI:SQLite:{site.folder}/list;sqlite_see_if_its_a_number=1"})
+    assert site.run("check", "--no-postfix", status=1).out.count("sqlite_see_if_its_a_number") == 1
+    serve = site.start()
+    assert site.run("check", "--no-postfix").out.count("sqlite_see_if_its_a_number") == 1
+    assert "sqlite_see_if_its_a_number" in serve.log
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +165,8 @@ def tls_mysql(keys):
         ("mysql://127.1:{port}/{db}?ssl_ca={keys}/ca.pem", "match"),
         ("mysql://127.1:{port}/{db}?ssl_ca={keys}/ca.pem&ssl_check_hostname=false", None),
         ("mysql://127.1:{port}/{db}?ssl_ca={keys}/ca.pem&ssl_verify_identity=false", None),
+        ("mysql://127.0.0.1:{port}/{db}?ssl_key={keys}/client.key", None),
+        ("mysql://127.0.0.1:{port}/{db}?ssl_ca=/missing&ssl_verify_cert=false", None),
     ],
 )
 def test_mysql_over_tls(tls_mysql, keys, url, failure):
@@ -202,10 +255,10 @@ def test_of_several_postgresql_hosts_the_writable_one_is_found_also_after_a_fail
                 store.probe()
             assert "read-only" in str(failure.value)
             with opened(url, **LOGIN) as store:
-                assert store.observe(ANN, 1).messages == 2
+                assert observe(store, ANN, 1).messages == 2
                 first.stop()
                 standby.sql("postgres", "SELECT pg_promote()")
-                assert store.observe(ANN, 1).messages == 1  # the standby was a copy, and followed nothing
+                assert observe(store, ANN, 1).messages == 1  # the standby was a copy, and followed nothing
 
 
 def test_sqlites_options(folder):
