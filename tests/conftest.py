@@ -24,6 +24,12 @@ STORES = [*FILE_STORES, "postgresql", "pgbouncer", "mysql", "redis", "cluster"]
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+    parser.addoption("--valkey", action="store_true", help="start Valkey wherever a test asks for Redis")
+
+
+def pytest_configure(config):
+    if config.getoption("--valkey"):
+        databases.Redis.brand = "valkey"
 
 
 def kinds_of(server):

@@ -154,6 +154,7 @@ class Mariadb(Server):
 
 class Redis(Server):
     port = None
+    brand = "redis"  # pytest's --valkey changes it
 
     def start(self):
         self.port = self.port or free_port()
@@ -161,7 +162,7 @@ class Redis(Server):
 
     def node(self, port, *options):
         place = ["--port", port, "--bind", "127.0.0.1", "--dir", self.folder, "--dbfilename", f"{port}.rdb"]
-        return self.spawn(need("redis-server"), *place, "--save", "", *options, ready=lambda: listens(port))
+        return self.spawn(need(f"{self.brand}-server"), *place, "--save", "", *options, ready=lambda: listens(port))
 
     def client(self, port=None):
         return redis.Redis("127.0.0.1", port or self.port, protocol=2)
@@ -169,6 +170,10 @@ class Redis(Server):
     def empty_store(self):
         self.client().flushall()
         return f"redis://127.0.0.1:{self.port}/0"
+
+
+class Valkey(Redis):
+    brand = "valkey"
 
 
 class RedisCluster(Redis):
@@ -191,7 +196,15 @@ class RedisCluster(Redis):
             ]
             self.node(port, *options, "--cluster-node-timeout", 2000, "--repl-diskless-sync-delay", 0)
         nodes = [f"127.0.0.1:{port}" for port in self.ports]
-        call(need("redis-cli"), "--cluster", "create", *nodes, "--cluster-replicas", self.replicas, "--cluster-yes")
+        call(
+            need(f"{self.brand}-cli"),
+            "--cluster",
+            "create",
+            *nodes,
+            "--cluster-replicas",
+            self.replicas,
+            "--cluster-yes",
+        )
         wait_for(lambda: all(map(self._is_ready, self.ports)), "the cluster")
 
     def _is_ready(self, port):
@@ -240,7 +253,7 @@ class RedisSentinel(Redis):
         settings = self.folder / "sentinel.conf"
         settings.write_text("requirepass watching\n" + "".join(f"sentinel {line}\n" for line in lines))
         place = ["--port", self.sentinel, "--bind", "127.0.0.1", "--dir", self.folder]
-        self.spawn(need("redis-server"), settings, "--sentinel", *place, ready=lambda: listens(self.sentinel))
+        self.spawn(need(f"{self.brand}-server"), settings, "--sentinel", *place, ready=lambda: listens(self.sentinel))
         self.watcher = redis.Redis("127.0.0.1", self.sentinel, password="watching", protocol=2)
         wait_for(lambda: [r for r in self.watcher.sentinel_slaves("main") if r["master-link-status"] == "ok"], "it")
 

@@ -15,6 +15,8 @@ _PATH = ":".join(
         *(os.environ["PATH"], "/usr/sbin", "/usr/lib/dovecot"),
     ]
 )
+# Where ./run puts Valkey. Its programs are also there under Redis's names, so it is not in _PATH.
+_VALKEY = os.path.abspath(f"{__file__}/../../../.cache/conda/valkey/bin")
 
 # Each is met if its command succeeds. Being user 0 proves little in a container or a chroot.
 _TRIALS = {
@@ -60,7 +62,7 @@ def _find(what):
         return _succeeds("git", "-c", "safe.directory=*", "-C", os.path.dirname(__file__), "cat-file", "-e", name)
     if kind == "user":
         return _succeeds("id", name)
-    return shutil.which(what, path=_PATH)
+    return shutil.which(what, path=f"{_PATH}:{_VALKEY}" if what.startswith("valkey-") else _PATH)
 
 
 def need(*needs):

@@ -11,7 +11,7 @@ from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, check_options, open_store
 from awl.stores.errors import StoreError, StoreSettingError
-from tests.support.databases import RedisSentinel
+from tests.support.databases import RedisSentinel, Valkey
 from tests.support.mail import fields, message
 from tests.support.process import wait_for
 from tests.support.stores import observe
@@ -126,6 +126,14 @@ def test_check_and_the_milter_know_when_a_master_is_full(site, request, kind):
         client.config_set("maxmemory", 0)
     assert "maxmemory" in out and "cannot use its store" in out and "can write" not in out
     wait_for(lambda: "skipped" not in site.send(fields()), lambda: serve.log)
+
+
+def test_the_milter_runs_on_valkey(site):
+    valkey = site.enter_context(Valkey(site.folder / "valkey"))
+    assert valkey.client().info("server")["server_name"] == "valkey"
+    site.configure(store={"url": valkey.empty_store()}).start()
+    assert [site.send(fields())["count"] for _ in "12"] == ["0", "1"]
+    assert "this user can write" in site.run("check", "--no-postfix").out
 
 
 def test_the_milter_follows_a_failover_and_keeps_what_was_replicated(site):
