@@ -30,7 +30,7 @@ class _BuiltInAddrList(PersistentAddrList):
         if not math.isfinite(score):
             raise ValueError(f"a score must be a finite number, not {score}")
         for slot in self._slots(entry.addr, entry.signedby):
-            self._store.observe(slot, score, move=False)
+            self._store.correct(slot, score)
         entry.count += 1
         entry.totscore += score
         entry.exists_p = True

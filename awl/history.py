@@ -15,6 +15,8 @@ SITE = "GLOBAL"
 """The list that a DBM file holds under SpamAssassin's plain keys."""
 MANUAL_SCORE = 100.0
 DAY = 86400.0
+LONGEST_ADDRESS = 255
+"""In bytes. SQL and LMDB keys hold a longer one as `fit` shortens it."""
 
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
 
@@ -140,13 +142,13 @@ class Update(NamedTuple):
     reads: Sequence[RecordKey] = ()
     receipt: Record | None = None
     """Stored as it is, so that the same update counts once."""
-    replaces: bool = False
-    """A stored receipt with another total is taken back out of `adds`, and this update counts."""
     slot: EntrySlot | None = None
-    """The entry to read, and to add `score` to as `Store.observe` does."""
+    """The entry to read. If it has no history, its fallback is read in its place."""
     score: float | None = None
-    receipt_is_score: bool = False
-    """The receipt's total is added to that entry, as so many messages as its weight."""
+    """Is added to that entry, which then takes over the fallback. The address's other entries go, but the local one.
+
+    A damaged entry counts as none, and is overwritten.
+    """
 
 
 class Snapshot(NamedTuple):

@@ -27,6 +27,7 @@ class AwlModel:
         if policy.count_once and (message := fingerprint(facts.headers)):
             key = record_key(slot.user, slot.address, f"{SEEN}awl:{digest(message, slot.place)}")
             receipt = Record(key, 1.0, score, facts.time)
+        orders.adopt_early_block(store, slot, policy)
         crowd_key = reports.crowd_key(identity, policy)
         reads = [crowd_key, *orders.keys(slot, policy)]
         before = store.update(Update(reads=reads, receipt=receipt, slot=slot, score=score))
@@ -50,13 +51,10 @@ class AwlModel:
         """Add one score of +100 or -100 to the sender's entry, or take it back. Returns the earlier report."""
         slot = sender.slot
         key = record_key(slot.user, slot.address, f"report:awl:{message_key(facts.headers)}")
-        weight = float(spam is not None)
-        receipt = Record(key, weight, weight * (MANUAL_SCORE if spam else -MANUAL_SCORE), facts.time)
-        if spam is None and not store.find_records([key]):
-            return None
-        earlier = store.update(Update(receipt=receipt, replaces=True, slot=slot, receipt_is_score=True)).receipt
+        score = None if spam is None else MANUAL_SCORE if spam else -MANUAL_SCORE
+        earlier = store.correct(slot, score, Record(key, 1.0, score or 0.0, facts.time))
         if spam is None:
-            store.discard([receipt, orders.note(slot, facts.time)], if_unchanged=False)
+            store.discard([orders.note(slot, facts.time)] if earlier else [], if_unchanged=False)
         elif self._policy.min_count:
             store.merge([orders.note(slot, facts.time)])
         return earlier.total > 0 if earlier and earlier.weight else None

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Size, Snapshot, Update
+from awl.history import Change, Entry, EntrySlot, Item, Record, RecordKey, Size, Snapshot, Update
 
 T = TypeVar("T")
 
@@ -21,21 +21,23 @@ class Store(ABC):
     """Where it is, for messages. It holds no password."""
     warnings: Sequence[str] = ()
     """What the admin should mend, though the store works."""
+    blind_spot = ""
+    """What this login cannot see, of which every command must warn."""
     holds_signers = True
     holds_dates = True
     can_walk = True
 
     @abstractmethod
-    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
-        """Add a score, and return the history from before it.
-
-        With `move`, a slot without history first takes over its fallback's, and all other entries
-        of the address but the local one go. A damaged entry counts as none, and is overwritten.
-        """
+    def update(self, update: Update) -> Snapshot:
+        """All that a message writes goes this way."""
 
     @abstractmethod
-    def update(self, update: Update) -> Snapshot:
-        """Carry out an update. Its slot is read with its fallback, which stays where it is."""
+    def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
+        """Add a score to exactly this entry, for the admin or a program.
+
+        A receipt is stored with it. If there was one before, its total leaves the entry, and it is returned. Without
+        a score, that is all that happens, and no receipt stays.
+        """
 
     @abstractmethod
     def change(self, keys: Sequence[RecordKey], change: Change) -> None:

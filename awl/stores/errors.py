@@ -25,6 +25,10 @@ class MissingStoreError(StoreError):
     """The file or table is not there, and was not to be created."""
 
 
+class HiddenRecordsError(StoreError):
+    """The login may not read the records, and is not told whether there are any."""
+
+
 class StoreSettingError(StoreError):
     """The store's settings are wrong, so trying again will not help."""
 

@@ -92,14 +92,6 @@ class TableStore(Store):
         `records` says that it may store records.
         """
 
-    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
-        slot = self._held(slot)
-        with self._transaction(True, [slot[:2]]) as table:
-            found = table.matching(slot)
-            moved = _fallback(table, slot) if move and not _sound(found) else []
-            _add_score(table, slot, score, found, moved)
-            return History.of(moved or found)
-
     def update(self, update: Update) -> Snapshot:
         receipt, slot = update.receipt, update.slot and self._held(update.slot)
         written: list[RecordKey] = []
@@ -114,31 +106,38 @@ class TableStore(Store):
             sound = _sound(found)
             moved = _fallback(table, slot) if slot and not sound else []
             before = Snapshot(records, earlier, sound or moved)
-            if receipt and earlier and (not update.replaces or earlier.total == receipt.total):
+            if earlier:
                 return before
-
             changed = [receipt] if receipt else []
-            for add in update.adds:
-                old = records.get(add.key)
-                if old and earlier:
-                    old = old.without(earlier, update.half_life)
-                changed.append(old.plus(add, update.half_life) if old else add)
+            changed += [
+                old.plus(add, update.half_life) if (old := records.get(add.key)) else add for add in update.adds
+            ]
             if changed:
                 table.put_records(changed)
-
             if slot and update.score is not None:
                 _add_score(table, slot, update.score, found, moved)
-            if update.receipt_is_score and slot and receipt:
-                entry = _at(slot, found)
-                messages, total = int(receipt.weight), receipt.total
-                held = entry.messages if entry else 0
-                if earlier and held:
-                    messages, total = messages - int(earlier.weight), total - earlier.total
-                if held + messages > 0:
-                    table.add(slot, entry, messages, total)
-                else:
-                    table.delete(slot)
             return before
+
+    def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
+        slot = self._held(slot)
+        owners = {slot[:2], receipt.key[:2]} if receipt else {slot[:2]}
+        with self._transaction(True, owners, records=receipt is not None and score is not None) as table:
+            earlier = table.get_records([receipt.key]).get(receipt.key) if receipt else None
+            if (earlier.total if earlier else None) == score:
+                return earlier
+            entry = _at(slot, table.matching(slot))
+            held, messages, total = entry.messages if entry else 0, int(score is not None), score or 0.0
+            if earlier and held:
+                messages, total = messages - int(earlier.weight), total - earlier.total
+            if held + messages > 0:
+                table.add(slot, entry, messages, total)
+            else:
+                table.delete(slot)
+            if receipt and score is None:
+                table.delete_record(receipt.key)
+            elif receipt:
+                table.put_records([receipt])
+            return earlier
 
     def change(self, keys: Sequence[RecordKey], change: Change) -> None:
         with self._transaction(True, [keys[0][:2]], records=True) as table:

@@ -7,6 +7,7 @@ import pytest
 from awl.history import SITE, Entry, EntrySlot
 from awl.stores.dbm.berkeley import BerkeleyFile
 from tests.support.process import BIN
+from tests.support.stores import observe
 
 PAIRS = {
     b"good|ip=1": b"3",
@@ -40,7 +41,7 @@ def test_damaged_entries_are_reported_and_passed_over(site, kind):
             "other",
             "zero",
         ]
-    assert [site.store().observe(EntrySlot(SITE, "nan", "1"), 2) for _ in "12"] == [(0, 0), (1, 2)]
+    assert [observe(site.store(), EntrySlot(SITE, "nan", "1"), 2) for _ in "12"] == [(0, 0), (1, 2)]
 
 
 def test_the_default_files(site):

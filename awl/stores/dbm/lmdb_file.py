@@ -19,7 +19,7 @@ import resource
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import lmdb
@@ -107,9 +107,7 @@ class LmdbFile:
                 for chunk in chunks(old.cursor(), 20_000):
                     with env.begin(write=True) as new:
                         new.cursor().putmulti(chunk, append=True)
-            with _folder_lock(self.path, fcntl.LOCK_EX):
-                os.unlink(self.path + "-lock")
-                install(scratch, self.path)
+            install_lmdb(scratch, self.path)
         with self.transaction(write=False):
             pass  # reopens, which frees the old file's space
 
@@ -183,6 +181,14 @@ class LmdbFile:
         self._lock = threading.RLock()
         self._current = None
         self._close()
+
+
+def install_lmdb(scratch: str, path: str) -> None:
+    """Put a finished file in place. The old lock file describes the old data, so it goes."""
+    with _folder_lock(path, fcntl.LOCK_EX):
+        with suppress(FileNotFoundError):
+            os.unlink(path + "-lock")
+        install(scratch, path)
 
 
 def _inode(path: str) -> int:

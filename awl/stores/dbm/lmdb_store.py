@@ -7,7 +7,7 @@ from itertools import islice
 from threading import get_ident
 from typing import Any, TypeVar
 
-from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, Size, fit
+from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot, Record, RecordKey, Size, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.dbm.lmdb_file import LmdbFile
 from awl.stores.dbm.pairs import TOTAL, pack
@@ -24,7 +24,7 @@ _PAGE = 3000
 
 
 def _address_key(user: str, address: str) -> bytes:
-    key = to_bytes(fit(address, 255))
+    key = to_bytes(fit(address, LONGEST_ADDRESS))
     return key if user == SITE else _USER + to_bytes(fit(user, 80)) + b"\0" + key
 
 

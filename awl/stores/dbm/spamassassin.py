@@ -17,7 +17,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from importlib import import_module
 from itertools import islice
 
-from awl.history import SITE, Entry, EntrySlot, Item, Record, RecordKey, Size, fit
+from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot, Item, Record, RecordKey, Size, fit
 from awl.key import split_key, to_bytes, to_text
 from awl.stores.base import chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
@@ -62,7 +62,9 @@ class _SharedTable(Table):
         key = to_bytes(slot.key)
         count, total = self._file.get(key), self._file.get(key + TOTAL)
         if count is None and total is None:
-            return None
+            # A long address comes from an SQL table in its short form, until a message gives the whole.
+            short = slot._replace(address=fit(slot.address, LONGEST_ADDRESS))
+            return None if short == slot or (copied := self.get(short)) is None else copied._replace(slot=slot)
         entry = Entry.checked(slot, count, total)
         return _with_date(entry, companion) if companion else entry
 
@@ -80,6 +82,8 @@ class _SharedTable(Table):
         count, total = pack(entry)
         if entry.used is not None:
             self._writable_companion().raw.put(_date_key(entry.slot), b"%d %s" % (entry.used, count))
+        if (short := fit(entry.slot.address, LONGEST_ADDRESS)) != entry.slot.address:
+            self.delete(entry.slot._replace(address=short))
         self._file.put(key, count)
         self._file.put(key + TOTAL, total)
 
@@ -96,7 +100,7 @@ class _SharedTable(Table):
         companion = self._companion(False)
         gone = companion.delete_address(user, address) if companion else 0
         if user == SITE:
-            prefix = to_bytes(address) + b"|"
+            prefix = tuple(to_bytes(name) + b"|" for name in (address, fit(address, LONGEST_ADDRESS)))
             for key in [key for key, _ in self._file.items() if key.startswith(prefix)]:
                 self._file.delete(key)
                 gone += key.endswith(TOTAL)

@@ -23,7 +23,7 @@ def by_owner(update: Update) -> list[Update]:
     receipt, slot = update.receipt, update.slot
     home = [receipt.key.owner] if receipt else [record_key("", slot.address, "").owner] if slot else []
     owners = dict.fromkeys([*home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
-    others = Update(update.half_life, replaces=update.replaces)
+    others = Update(update.half_life)
     return [
         (others if place else update)._replace(
             adds=[add for add in update.adds if add.key.owner == owner],

@@ -113,13 +113,9 @@ local function add_score(key, field, score, may_move)
     end
   end
   put_entry(key, field, old_count + 1, old_total + tonumber(score))
-  return { count, number(total) }
 end
 
 local operations = {}
-
--- KEYS: the hash.
-function operations.observe(field, score, may_move) return add_score(KEYS[1], field, score, may_move == '1') end
 
 -- See Update in history.py. The update's `key`, `index` and `hash` are places in KEYS.
 function operations.update(json)
@@ -132,59 +128,33 @@ function operations.update(json)
   end
 
   local receipt = update.receipt
-  local earlier = update.earlier or (receipt and values[receipt.key])
-  local old_weight, old_total, old_time = figures(earlier)
-  local receipt_weight, receipt_total = figures(receipt and receipt.value)
-  if receipt and earlier and (not update.replaces or old_total == receipt_total) then return { values, found } end
+  if receipt and values[receipt.key] then return { values, found } end
 
   for _, add in ipairs(update.adds) do
-    local w, s, t = figures(values[add.key])
-    if w and earlier then
-      local rest = { plus(w, s, t, -old_weight, -old_total, old_time, update.half_life) }
-      if rest[1] > -1e-6 then w, s, t = unpack(rest) end
-    end
-    put_record(KEYS[add.key], add.index and KEYS[add.index], added(add.value, update.half_life, w, s, t), ttl)
+    local sum = added(add.value, update.half_life, figures(values[add.key]))
+    put_record(KEYS[add.key], add.index and KEYS[add.index], sum, ttl)
   end
   if receipt then put_record(KEYS[receipt.key], receipt.index and KEYS[receipt.index], receipt.value, receipt.ttl) end
-
   if update.score then add_score(KEYS[update.hash], update.field, update.score, update.fallback) end
-  if update.receipt_is_score then
-    local key = KEYS[update.hash]
-    local count, total = entry(redis.call('HGET', key, update.field))
-    if earlier and count > 0 then count, total = count - old_weight, total - old_total end
-    if count + receipt_weight > 0 then
-      put_entry(key, update.field, count + receipt_weight, total + receipt_total)
-    else
-      redis.call('HDEL', key, update.field)
-    end
-  end
   return { values, found }
 end
 
--- Take adds back. KEYS: each record, and its index if it has one. For each record: how many keys that is, the
--- add, and what it held before. It holds that again, unless it has been written since: then it keeps that
--- writer's time and note, and loses the add.
-function operations.undo(half_life, ...)
-  local values, at = { ... }, 1
-  half_life = tonumber(half_life)
-  for i = 1, #values, 3 do
-    local size, add, before = tonumber(values[i]), values[i + 1], values[i + 2]
-    local key, index = KEYS[at], size == 2 and KEYS[at + 1]
-    at = at + size
-    local value = redis.call('GET', key)
-    local w, s, t = figures(value)
-    if value == added(add, half_life, figures(before)) then
-      if before == '' then drop_record(key, index) else put_record(key, index, before, ttl) end
-    elseif w then
-      local weight, total, time = figures(add)
-      w, s, t = plus(w, s, t, -weight, -total, time, half_life)
-      if math.abs(w) < 1e-9 then
-        drop_record(key, index)
-      elseif w > 0 then
-        put_record(key, index, record(w, s, t, string.match(value, '%S*$')), ttl)
-      end
-    end
+-- See Store.correct in base.py. KEYS: the hash; then any receipt, and its index. An empty score is none.
+function operations.correct(field, score, receipt)
+  local earlier = KEYS[2] and redis.call('GET', KEYS[2])
+  local old_weight, old_total = figures(earlier)
+  score = tonumber(score)
+  if old_total == score then return earlier end
+  local count, total = entry(redis.call('HGET', KEYS[1], field))
+  if earlier and count > 0 then count, total = count - old_weight, total - old_total end
+  if score then count, total = count + 1, total + score end
+  if count > 0 then put_entry(KEYS[1], field, count, total) else redis.call('HDEL', KEYS[1], field) end
+  if KEYS[2] and score then
+    put_record(KEYS[2], KEYS[3], receipt, ttl)
+  elseif KEYS[2] then
+    drop_record(KEYS[2], KEYS[3])
   end
+  return earlier
 end
 
 -- KEYS: records of one owner, then its index if it has one. After their time to live, for each record: what

@@ -3,10 +3,9 @@
 A key is `TABLE:1:{TAG}KIND`, then its user, owner and name, each after a NUL. The 1 is the format.
 The tag comes from the address or other owner, so that all of a sender's keys share a hash slot.
 
-An update spans a sender and their neighbours. In a cluster it is one atomic call for each owner, and a
-message's calls all go out in one round, before it is known whether its receipt is there. If it is, or the
-sender's call fails, a second round takes the other owners' adds back. Between the two, others can read
-them. A call whose fate is unknown is neither repeated nor taken back.
+In a cluster an update is one atomic call for each owner. The sender's call and those that only read go out in one
+round. The rare adds to other owners follow in a second, unless the receipt was there. A call whose fate is unknown is
+never repeated.
 """
 
 import hashlib
@@ -26,16 +25,17 @@ from redis.cluster import RedisCluster
 
 from awl.history import (
     DAY,
+    LONGEST_ADDRESS,
     Change,
     Entry,
     EntrySlot,
-    History,
     Item,
     Record,
     RecordKey,
     Size,
     Snapshot,
     Update,
+    fit,
     record_key,
 )
 from awl.key import to_bytes, to_text
@@ -171,50 +171,23 @@ class RedisStore(Store):
             self._client.script_load(_SCRIPT)
         return self._pipeline([("EVALSHA", _SHA, *command) for command in commands])
 
-    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
-        may_move = int(move and slot.fallback is not None)
-        count, total = self._call("observe", [self._key("e", *slot[:2])], _field(slot), repr(score), may_move)
-        return History(count, float(total))
-
     def update(self, update: Update) -> Snapshot:
+        if update.slot:
+            self._adopt_shortened(*update.slot[:2])
         parts = by_owner(update) if self._is_cluster else [update]
         with self._explained():
             if len(parts) <= 1:
                 replies = [self._run(self._update_command(part)) for part in parts]
             else:
-                replies = self._replace_across(parts) if update.replaces else self._add_across(parts)
-        found = [_snapshot(part, reply) for part, reply in zip(parts, replies, strict=True)]
+                first_round = [parts[0], *(Update(reads=_wanted(part)) for part in parts[1:])]
+                replies = _checked(self._round([self._update_command(part) for part in first_round]))
+            found = [_snapshot(part, reply) for part, reply in zip(parts, replies, strict=True)]
+            if (adding := [part for part in parts[1:] if part.adds]) and found[0].receipt is None:
+                _checked(self._round([self._update_command(part) for part in adding]))
         records = {key: record for snapshot in found for key, record in snapshot.records.items()}
         return found[0]._replace(records=records) if found else Snapshot({}, None, [])
 
-    def _add_across(self, parts: Sequence[Update]) -> list[Any]:
-        replies = self._round([self._update_command(part) for part in parts])
-        receipt = parts[0].receipt
-        if receipt and (isinstance(replies[0], Exception) or _values(parts[0], replies[0])[receipt.key]):
-            made = [pair for pair in zip(parts[1:], replies[1:], strict=True) if not isinstance(pair[1], Exception)]
-            _checked(self._round([self._undo_command(part, reply) for part, reply in made if part.adds]))
-        return _checked(replies)
-
-    def _replace_across(self, parts: Sequence[Update]) -> list[Any]:
-        """The sender's call goes first, since the others need the receipt that it finds."""
-        home, *others = parts
-        reply = self._run(self._update_command(home))
-        earlier = _snapshot(home, reply).receipt
-        if home.receipt and earlier and earlier.total == home.receipt.total:
-            others = [Update(reads=_wanted(part)) for part in others]
-        return [reply, *_checked(self._round([self._update_command(part, earlier) for part in others]))]
-
-    def _undo_command(self, part: Update, reply: Any) -> tuple[Any, ...]:
-        before = _values(part, reply)
-        keys: list[bytes] = []
-        arguments: list[Any] = []
-        for key, add in {add.key: add for add in part.adds}.items():
-            names = self._record_keys(key)
-            keys += names
-            arguments += [len(names), add.pack(), before[key] or ""]
-        return self._command("undo", keys, repr(min(part.half_life, 1e300)), *arguments)
-
-    def _update_command(self, update: Update, earlier: Record | None = None) -> tuple[Any, ...]:
+    def _update_command(self, update: Update) -> tuple[Any, ...]:
         receipt, slot, wanted = update.receipt, update.slot, _wanted(update)
         places = {self._key("r", *key): place for place, key in enumerate(wanted, 1)}
 
@@ -229,19 +202,29 @@ class RedisStore(Store):
             "records": len(wanted),
             "adds": [write(add) for add in update.adds],
             "half_life": min(update.half_life, 1e300),
-            "replaces": update.replaces,
-            "receipt_is_score": update.receipt_is_score,
         }
         if receipt:
             plan["receipt"] = write(receipt)
-        if update.score is not None:
+        if update.score is not None and slot:
             plan["score"] = repr(update.score)
-        if earlier:
-            plan["earlier"] = earlier.pack().decode()
         if slot:
             plan["hash"] = place(self._key("e", *slot[:2]))
             plan |= {"field": _field(slot).decode(), "fallback": slot.fallback is not None}
         return self._command("update", list(places), json.dumps(plan))
+
+    def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
+        self._adopt_shortened(*slot[:2])
+        keys = [self._key("e", *slot[:2]), *(self._record_keys(receipt.key) if receipt else ())]
+        earlier = self._call(
+            "correct", keys, _field(slot), "" if score is None else repr(score), receipt.pack() if receipt else ""
+        )
+        return Record.unpack(receipt.key, earlier) if receipt and earlier else None
+
+    def _adopt_shortened(self, user: str, address: str) -> None:
+        """A long address comes from an SQL table in its short form, until a message or a command gives the whole."""
+        if (short := fit(address, LONGEST_ADDRESS)) != address and (entries := list(self.entries((user, short)))):
+            self.merge([entry._replace(slot=entry.slot._replace(address=address)) for entry in entries])
+            self.discard(entries)
 
     def change(self, keys: Sequence[RecordKey], change: Change) -> None:
         names = [self._key("r", *key) for key in keys]
@@ -265,10 +248,13 @@ class RedisStore(Store):
         return {key: Record.unpack(key, value) for key, value in zip(keys, values, strict=True) if value}
 
     def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
+        self._adopt_shortened(user, address)
         keys = [self._key("e", user, address), self._key("i", *record_key(user, address, "")[:2])]
         return int(self._call("replace", keys, *(part for e in entries for part in (_field(e.slot), _pack(e)))))
 
     def entries(self, of: tuple[str, str] | None = None, *, dated: bool = True) -> Iterator[Entry]:
+        if of:
+            self._adopt_shortened(*of)
         for keys in chunks(self._scan("e") if of is None else [self._key("e", *of)], _PAGE):
             for key, fields in zip(keys, self._pipeline([("HGETALL", key) for key in keys]), strict=True):
                 _, user, address = to_text(key).split("\0", 2)

@@ -8,9 +8,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Size, Snapshot, Update
+from awl.history import Change, Entry, EntrySlot, Item, Record, RecordKey, Size, Snapshot, Update
 from awl.key import NO_NETWORK, to_bytes
-from awl.stores.errors import StoreError
+from awl.stores.errors import HiddenRecordsError, StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema
 from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, RefusedError
@@ -39,8 +39,7 @@ class SqlStore(TableStore):
         try:
             with self._connect() as connection:
                 self._entries = find_entries(connection, dialect, create)
-                ours = self._records.queries.table
-                hidden = not self._records.look(connection) and dialect.hides(connection, ours)
+                hidden = self._why_no_records(connection)
         except StoreError:
             self.close()
             raise
@@ -55,20 +54,27 @@ class SqlStore(TableStore):
                 f"Mend it with: {dialect.widen_ip(options.table)}",
             )
         if hidden:
-            unseen = f"{self.name}: this login may not read {ours.fullname}, so reports and other records are left out"
-            self.warnings = (*self.warnings, unseen)
+            self.blind_spot = f"{hidden}, so any reports and other records are left out"
+            self.warnings = (*self.warnings, self.blind_spot)
+
+    def _why_no_records(self, connection: sa.Connection) -> StoreError | None:
+        """None if they can be read, or if there are none."""
+        table = self._records.queries.table
+        if self._records.look(connection) or (is_there := self._dialect.hides(connection, table)) is False:
+            return None
+        kind = StoreError if is_there else HiddenRecordsError
+        return kind(f"{self.name}: this login may not read the table {table.fullname}")
 
     def update(self, update: Update) -> Snapshot:
-        if self._wording and not (update.replaces or update.receipt_is_score):
+        if self._wording:
             before = self._insisting(partial(self._in_one_trip, self._wording, update))
             if before is not None:
                 return before
         return self._insisting(partial(super().update, update))
 
-    def observe(self, slot: EntrySlot, score: float, *, move: bool = True) -> History:
-        if move:
-            return History.of(self.update(Update(slot=slot, score=score)).entries)
-        return self._insisting(partial(super().observe, slot, score, move=False))
+    def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
+        self._records.doubt()
+        return self._insisting(partial(super().correct, slot, score, receipt))
 
     def change(self, keys: Sequence[RecordKey], change: Change) -> None:
         self._insisting(partial(super().change, keys, change))
@@ -201,6 +207,8 @@ class SqlStore(TableStore):
             def rows(table: sa.Table) -> int:
                 return int(connection.execute(sa.select(sa.func.count()).select_from(table)).scalar_one())
 
+            if hidden := self._why_no_records(connection):
+                raise hidden
             records = self._records.look(connection)
             return Size(rows(self._entries.table), rows(records.table) if records else 0)
 
@@ -209,9 +217,9 @@ class SqlStore(TableStore):
 
     def records(self, of: tuple[str, str] | None = None) -> Iterator[Record]:
         with self._connect() as connection:
-            queries, ours = self._records.look(connection), self._records.queries.table
-            if queries is None and of is None and self._dialect.hides(connection, ours):  # a backup must be whole
-                raise StoreError(f"{self.name}: this login may not read the table {ours.fullname}")
+            if of is None and (hidden := self._why_no_records(connection)):  # a backup must be whole
+                raise hidden
+            queries = self._records.look(connection)
         if queries is None:
             return iter(())
         if of is None:

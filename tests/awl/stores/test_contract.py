@@ -1,6 +1,7 @@
 """What every store must do."""
 
 import json
+import random
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from awl.stores import open_store
 from awl.stores.location import StoreOptions
 from awl.stores.overlay import OverlayStore
 from tests.conftest import STORES
+from tests.support.stores import content, nearly, observe, random_update
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 NOWHERE = ANN._replace(base="none")
@@ -44,7 +46,7 @@ def update(total, when=NOW, **options):
 
 
 def test_gives_the_history_before_each_score_and_keeps_it(store, options):
-    assert [store.observe(ANN, score) for score in (1.5, -1.5, 0.001)] == [(0, 0), (1, 1.5), (2, 0)]
+    assert [observe(store, ANN, score) for score in (1.5, -1.5, 0.001)] == [(0, 0), (1, 1.5), (2, 0)]
     with closing(open_store(options)) as again:
         (entry,) = again.find(ANN)
     assert entry[:3] == (ANN, 3, pytest.approx(0.001))
@@ -60,33 +62,33 @@ def test_networks_addresses_and_users_are_apart(store):
         ANN._replace(address="an"),
     ]
     slots.append(ANN._replace(base="2001:0DB8:000A:0001:0002:0003:0004:0005"))
-    assert [store.observe(slot, 2).messages for slot in slots] == [0] * len(slots)
+    assert [observe(store, slot, 2).messages for slot in slots] == [0] * len(slots)
     assert held(store) == dict.fromkeys(slots, (1, 2))
 
 
 def test_an_entry_without_a_network_moves_and_the_addresss_others_go(store):
     neighbour, other_list = ANN._replace(address="ann@example.com.example"), ANN._replace(user="bo")
     for slot in (ELSEWHERE, NOWHERE, NOWHERE, neighbour, other_list, ANN._replace(base="local")):
-        store.observe(slot, 3)
-    assert store.observe(ANN, 1) == (2, 6)
+        observe(store, slot, 3)
+    assert observe(store, ANN, 1) == (2, 6)
     assert held(store) == {ANN: (3, 7), neighbour: (1, 3), other_list: (1, 3), ANN._replace(base="local"): (1, 3)}
 
 
 def test_it_does_not_move_to_a_key_with_history_nor_to_local_mail(store):
     for slot in (ANN, NOWHERE):
-        store.observe(slot, 3)
-    assert store.observe(ANN, 1) == (1, 3)
-    assert store.observe(ANN._replace(base="local"), 1) == (0, 0)
+        observe(store, slot, 3)
+    assert observe(store, ANN, 1) == (1, 3)
+    assert observe(store, ANN._replace(base="local"), 1) == (0, 0)
     assert held(store)[NOWHERE] == (1, 3)
 
 
 def test_a_signer_is_summed_across_networks_and_unseen_by_unsigned_mail(store):
-    store.observe(SIGNED, 1)
-    store.observe(SIGNED._replace(base="203.0"), 2)
-    store.observe(SIGNED._replace(signer="mail.example.com"), 50)
-    assert store.observe(SIGNED._replace(base="192.0"), 4) == (2, 3)
-    assert store.observe(SIGNED, 8) == (3, 7)
-    assert store.observe(ANN, 9) == (0, 0)
+    observe(store, SIGNED, 1)
+    observe(store, SIGNED._replace(base="203.0"), 2)
+    observe(store, SIGNED._replace(signer="mail.example.com"), 50)
+    assert observe(store, SIGNED._replace(base="192.0"), 4) == (2, 3)
+    assert observe(store, SIGNED, 8) == (3, 7)
+    assert observe(store, ANN, 9) == (0, 0)
     assert held(store)[SIGNED] == (2, 9)
 
 
@@ -97,7 +99,7 @@ def test_a_signer_is_summed_across_networks_and_unseen_by_unsigned_mail(store):
 )
 def test_odd_addresses_work_and_stay_apart(store, stem):
     one, two, plain = (ANN._replace(address=f"{name}@example.com") for name in (stem + "1", stem + "2", "e1"))
-    assert [store.observe(slot, 1).messages for slot in (one, two, plain, one)] == [0, 0, 0, 1]
+    assert [observe(store, slot, 1).messages for slot in (one, two, plain, one)] == [0, 0, 0, 1]
     listed = list(store.entries())
     assert sorted(entry.messages for entry in listed) == [1, 1, 2]
     assert len(stem) > 99 or {entry.slot for entry in listed} == {one, two, plain}
@@ -108,7 +110,7 @@ def test_odd_addresses_work_and_stay_apart(store, stem):
 
 def test_replace_takes_an_addresss_entries_and_records(store):
     for slot in (ANN, SIGNED, ELSEWHERE, ANN._replace(user="bo")):
-        store.observe(slot, 1)
+        observe(store, slot, 1)
     store.update(update(1))
     assert store.replace(SITE, ANN.address, [Entry(NOWHERE, 1, -100, NOW)]) == 4
     assert held(store) == {NOWHERE: (1, -100), ANN._replace(user="bo"): (1, 1)}
@@ -133,11 +135,11 @@ def test_merge_can_overwrite(store):
 
 
 def test_discard_spares_what_has_learned_since(store):
-    store.observe(ANN, 1)
-    store.observe(ELSEWHERE, 1)
+    observe(store, ANN, 1)
+    observe(store, ELSEWHERE, 1)
     store.update(update(1))
     read = [*store.entries(), *store.records()]
-    store.observe(ANN, 1)
+    observe(store, ANN, 1)
     store.update(Update(adds=[Record(OWN, 1, 1, NOW + 1)]))
     assert {item[0] for item in store.discard(read)} == {ELSEWHERE, SHARED}
     assert held(store) == {ANN: (2, 2)}
@@ -165,35 +167,31 @@ def test_records_fade_whatever_the_order_of_their_times(store):
     assert held(store) == {}
 
 
-def test_a_marked_lesson_counts_once_and_a_revised_one_replaces_it(store):
+def test_an_update_with_a_receipt_counts_once(store):
     first = Record(MARK, 1, 5, NOW)
     assert store.update(update(5, receipt=first)).receipt is None
     again = store.update(update(7, receipt=first._replace(total=7)))
     assert (again.receipt, again.records[SHARED].total) == (first, 5)
-    store.update(update(5, receipt=first, replaces=True))
     assert store.find_records([SHARED])[SHARED][1:3] == (1, 5)
-    later = NOW + 10 * DAY
-    store.update(update(-5, later, receipt=Record(MARK, 1, -5, later), replaces=True))
-    assert [record[1:3] for record in store.find_records([OWN, SHARED]).values()] == [(1, -5)] * 2
 
 
-def test_a_lesson_reads_an_entry_and_a_report_adds_to_it(store):
-    store.observe(NOWHERE, 3)
+def test_an_update_reads_an_entry_and_a_correction_adds_to_it_once(store):
+    observe(store, NOWHERE, 3)
     assert [entry[:3] for entry in store.update(update(1, slot=ANN)).entries] == [(NOWHERE, 1, 3)]
-    store.observe(ANN, 1)
+    observe(store, ANN, 1)
     for total, expected in ((100, 104), (100, 104), (-100, -96)):
-        store.update(Update(receipt=Record(MARK, 1, total, NOW), replaces=True, slot=ANN, receipt_is_score=True))
+        store.correct(ANN, total, Record(MARK, 1, total, NOW))
         assert held(store) == {ANN: (3, expected)}
 
 
 def test_an_overlay_reads_through_and_writes_nothing(store):
     for slot in (NOWHERE, SIGNED._replace(address="cy@example.com")):
-        store.observe(slot, 4)
+        observe(store, slot, 4)
     store.update(update(1))
     before = held(store), list(store.records())
     overlay = OverlayStore(store)
-    assert [overlay.observe(slot, 1) for slot in (ANN, ANN, ELSEWHERE)] == [(1, 4), (2, 5), (0, 0)]
-    assert [overlay.observe(EntrySlot(SITE, "cy@example.com", "203.0", "example.com"), 1) for _ in "12"] == [
+    assert [observe(overlay, slot, 1) for slot in (ANN, ANN, ELSEWHERE)] == [(1, 4), (2, 5), (0, 0)]
+    assert [observe(overlay, EntrySlot(SITE, "cy@example.com", "203.0", "example.com"), 1) for _ in "12"] == [
         (1, 4),
         (2, 5),
     ]
@@ -204,10 +202,11 @@ def test_an_overlay_reads_through_and_writes_nothing(store):
 ADD_300 = """
 import json, sys
 from awl.stores import StoreOptions, open_store
-from awl.history import EntrySlot
+from awl.history import EntrySlot, Update
 sys.stdin.read()
 store = open_store(StoreOptions(**json.loads(sys.argv[1])), create=True)
-print([store.observe(EntrySlot("GLOBAL", "ann@example.com", "198.51"), 0.5).messages for _ in range(300)])
+update = Update(slot=EntrySlot("GLOBAL", "ann@example.com", "198.51"), score=0.5)
+print([sum(entry.messages for entry in store.update(update).entries) for _ in range(300)])
 """
 
 
@@ -226,7 +225,7 @@ def test_four_processes_lose_no_count_and_never_read_the_same_one(options):
 def test_threads_share_a_store(store):
     def work(_):
         store.update(update(1))
-        return store.observe(ANN, 1).messages
+        return observe(store, ANN, 1).messages
 
     with ThreadPoolExecutor(6) as pool:
         assert sorted(pool.map(work, range(120))) == list(range(120))
@@ -243,14 +242,31 @@ def test_a_change_is_atomic_and_can_remove(store):
     assert list(store.records((SITE, ANN.address))) == [Record(OWN, 60, 0, NOW)]
 
 
-def test_a_receipt_of_no_weight_takes_a_score_back_out_of_the_entry(store):
-    def report(weight, total):
-        store.update(Update(receipt=Record(MARK, weight, total, NOW), replaces=True, slot=ANN, receipt_is_score=True))
-        return held(store)
+def test_a_correction_moves_nothing_and_can_be_taken_back(store):
+    def correct(score):
+        earlier = store.correct(ANN, score, Record(MARK, 1, score or 0, NOW))
+        return earlier and earlier.total, held(store).get(ANN)
 
-    assert [report(1, 100), report(0, 0)] == [{ANN: (1, 100)}, {}]
-    store.observe(ANN, 3)
-    assert [report(1, 100), report(0, 0)] == [{ANN: (2, 103)}, {ANN: (1, 3)}]
+    observe(store, NOWHERE, 1)
+    assert [correct(100), correct(None), correct(None)] == [(None, (1, 100)), (100, None), (None, None)]
+    store.correct(ANN, 3)
+    assert [correct(100), correct(None)] == [(None, (2, 103)), (100, (1, 3))]
+    assert held(store)[NOWHERE] == (1, 1) and not list(store.records())
+
+
+def test_on_seeded_cases_every_store_does_what_the_rule_in_python_does(store):
+    """SQL and Redis each have the rule again, as a script."""
+    chance, model = random.Random(1), OverlayStore()
+    for _ in range(400):
+        step = random_update(chance)
+        if step.slot and chance.random() < 0.15:
+            score = chance.choice([100.0, -100.0, None])
+            receipt = Record(record_key(SITE, step.slot.address, f"report:{step.slot.place}"), 1.0, score or 0.0, NOW)
+            assert store.correct(step.slot, score, receipt) == model.correct(step.slot, score, receipt)
+        got, expected = store.update(step), model.update(step)
+        assert content(got.entries, got.records.values()) == nearly(expected.entries, expected.records.values())
+        assert got.receipt == expected.receipt
+    assert content(store.entries(), store.records()) == nearly(model.entries(), model.records())
 
 
 def test_it_knows_its_size(store):
@@ -263,7 +279,7 @@ def test_it_knows_its_size(store):
         ANN._replace(user="bo"),
         ANN._replace(address="x" * 300 + "@example.com"),
     ):
-        store.observe(slot, 1)
+        observe(store, slot, 1)
     store.update(update(1))
     assert store.size() == (5, 2, True)
 

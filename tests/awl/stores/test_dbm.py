@@ -16,6 +16,7 @@ from awl.stores import StoreOptions, open_store
 from awl.stores.dbm import lmdb_file, lock
 from awl.stores.errors import StoreError
 from tests.support.process import need, wait_for
+from tests.support.stores import observe
 
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
 
@@ -59,7 +60,7 @@ def test_an_lmdb_file_that_is_not_ours_to_write_is_refused(folder, pair, cause):
 def test_a_long_address_is_listed_whole(folder):
     slot = EntrySlot("u" * 200, "x" * 900 + "@example.com", "198.51", "y" * 250)
     with opened(folder / "list") as store:
-        store.observe(slot, 1)
+        observe(store, slot, 1)
         assert [entry.slot for entry in store.entries()] == [slot]
 
 
@@ -79,7 +80,7 @@ def test_lmdb_grows_by_itself_whoever_fills_it(folder, monkeypatch):
         in_another_process(
             folder / "list", "store.merge([Entry(EntrySlot('b', f'{n:099}', '1'), 1, 1) for n in range(40000)])"
         )
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         assert sum(1 for _ in store.entries()) == 70_001
     assert (folder / "list").stat().st_size > 10 << 20
 
@@ -92,7 +93,7 @@ def test_compaction_by_another_process_shrinks_the_file_and_loses_no_later_write
         store.discard(many(5000)[1:])
         before = path.stat().st_size
         in_another_process(path, "store.compact()")
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         in_another_process(path, "assert [entry.used > 0 for entry in store.entries()] == [True, True]")
     assert path.stat().st_size < before / 5
 
@@ -100,14 +101,14 @@ def test_compaction_by_another_process_shrinks_the_file_and_loses_no_later_write
 def test_a_file_can_be_opened_twice_and_used_after_a_fork(folder):
     with opened(folder / "list") as first:
         with opened(folder / "list") as second:
-            second.observe(ANN, 1)
+            observe(second, ANN, 1)
         in_another_process(
             folder / "list",
             "import os\nfor _ in 'ab': os.fork()\n"
-            f"for _ in range(50): store.observe({ANN!r}, 1)\n"
+            f"for _ in range(50): observe(store, {ANN!r}, 1)\n"
             "try:\n    while True: os.wait()\nexcept ChildProcessError: pass",
         )
-        assert first.observe(ANN, 1).messages == 201
+        assert observe(first, ANN, 1).messages == 201
 
 
 def test_a_held_link_lock_is_waited_for_but_not_for_ever_and_a_stale_one_is_broken(folder):
@@ -115,9 +116,9 @@ def test_a_held_link_lock_is_waited_for_but_not_for_ever_and_a_stale_one_is_brok
     with opened(folder / "list", format="berkeley", timeout=0.2) as store:
         link.write_text("spamd.example.net.4711\n")
         with pytest.raises(StoreError, match=r"list\.lock: timed out"):
-            store.observe(ANN, 1)
+            observe(store, ANN, 1)
         os.utime(link, (time.time() - 601,) * 2)
-        assert store.observe(ANN, 1).messages == 0
+        assert observe(store, ANN, 1).messages == 0
     assert sorted(path.name for path in folder.iterdir()) == [
         "list",
         "list.awl-milter",
@@ -130,14 +131,14 @@ def test_a_held_flock_is_waited_for(folder):
     with opened(folder / "list", format="berkeley", timeout=0.2) as store, open(folder / "list.mutex") as mutex:
         fcntl.flock(mutex, fcntl.LOCK_EX)
         with pytest.raises(StoreError, match=r"list\.mutex: timed out"):
-            store.observe(ANN, 1)
+            observe(store, ANN, 1)
 
 
 def test_the_lock_of_a_killed_milter_does_not_last_ten_minutes(folder):
     with opened(folder / "list", format="berkeley", timeout=1) as store:
         in_another_process(folder / "list", "import os\nwith store.batch(): os._exit(0)")
         assert (folder / "list.lock").exists()
-        assert store.observe(ANN, 1).messages == 0
+        assert observe(store, ANN, 1).messages == 0
 
 
 def test_a_long_job_keeps_its_lock_fresh(folder, monkeypatch):
@@ -157,7 +158,7 @@ def test_root_keeps_the_owner_and_mode_of_the_file_and_its_locks(folder, kind):
     os.chown(path, nobody.pw_uid, nobody.pw_gid)
     path.chmod(0o640)
     with opened(path) as store:
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         store.compact()
         with store.batch():
             found = [file.stat() for file in folder.glob("list*")]

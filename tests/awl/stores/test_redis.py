@@ -7,28 +7,29 @@ from awl.history import DAY, SITE, EntrySlot, Record, RecordKey, Update
 from awl.records import SEEN, SEEN_DAYS
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import fields, mbox
+from tests.support.stores import observe
 
 ANN = EntrySlot(SITE, "{a}nn@example.com", "198.51")
 
 
 def test_a_message_is_one_round_trip(redis):
     with closing(open_store(StoreOptions(redis.empty_store()))) as store:
-        store.observe(ANN._replace(base="none"), 1)
+        observe(store, ANN._replace(base="none"), 1)
         client = redis.client()
         before = client.info("stats")["total_reads_processed"]
         for _ in range(20):
-            store.observe(ANN, 1)
+            observe(store, ANN, 1)
         assert client.info("stats")["total_reads_processed"] - before in (21, 22)  # with this question
 
 
 @pytest.mark.parametrize(("days", "ttl"), [(30, 30 * DAY), (0, -1)])
 def test_keys_expire_by_ttl_which_each_use_renews(redis, days, ttl):
     with closing(open_store(StoreOptions(redis.empty_store(), ttl_days=days))) as store:
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         client = redis.client()
         (key,) = client.keys()
         client.expire(key, 50)
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         assert client.ttl(key) == pytest.approx(ttl, rel=0.001)
 
 

@@ -91,10 +91,11 @@ def spare(folder):
         yield cluster, store
 
 
-def test_a_message_is_one_round_and_a_copy_is_two(cluster, store):
-    for expected in (1, 2):
+def test_a_message_is_one_round_unless_it_is_new_and_adds_to_other_owners(cluster, store):
+    own = message("third")._replace(adds=[])
+    for update, expected in ((message("second"), 2), (message("second"), 1), (own, 1)):
         with rounds() as seen:
-            store.update(message("second"))
+            store.update(update)
         assert len(seen) == expected and seen[0] == set(cluster.ports)
         assert weights(store) == [2] * len(KEYS)
 
@@ -106,9 +107,8 @@ def test_a_copy_leaves_no_trace_though_it_is_later_and_came_another_way(cluster,
     assert content(cluster) == before
 
 
-def test_messages_copies_and_reports_see_what_they_see_in_a_file(store, folder):
+def test_messages_and_copies_see_what_they_see_in_a_file(store, folder):
     updates = [message(n % 4, n / 3, NOW + n % 5 * DAY, KEYS[n % 3 :], f"note{n}") for n in range(12)]
-    updates += [message("report", total)._replace(replaces=True) for total in (1.0, 1.0, -1.0)]
     with closing(open_store(StoreOptions(str(folder / "list")), create=True)) as file:
         file.update(message("first"))
         for update in [*updates, message("last")]:
@@ -143,7 +143,7 @@ def test_nodes_that_have_lost_the_script_are_given_it(cluster, store, nodes):
         assert weights(store) == [2] * len(KEYS)
     with rounds() as seen:
         store.update(message("third"))
-    assert len(seen) == 1
+    assert len(seen) == 2
 
 
 def test_a_slot_that_moves_is_followed(spare):
@@ -168,12 +168,12 @@ def test_a_slot_that_moves_is_followed(spare):
     assert {"errorstat_ASK", "errorstat_MOVED"} <= source.info("errorstats").keys()
     with rounds() as seen:
         assert send("settled").weight == 3
-    assert len(seen) == 1 and weights(store) == [5] * len(KEYS)
+    assert len(seen) == 2 and weights(store) == [5] * len(KEYS)
 
 
 @pytest.mark.parametrize("hung", ["the sender's", "the others"])
 def test_nodes_that_hang_cost_one_timeout_and_get_no_call_twice(cluster, store, hung):
-    home, nodes = node_of(cluster, ANN.address), [node_of(cluster, key.owner) for key in KEYS]
+    home = node_of(cluster, ANN.address)
     stopped = [home] if hung == "the sender's" else [node for node in range(3) if node != home]
     try:
         for node in stopped:
@@ -185,8 +185,8 @@ def test_nodes_that_hang_cost_one_timeout_and_get_no_call_twice(cluster, store, 
     finally:
         for node in stopped:
             cluster.processes[node].send(signal.SIGCONT)
-    # A node that wakes runs what it was sent. Without the sender's answer, the rest were taken back.
-    expected = [1 if home in stopped and node != home else 2 for node in nodes]
+    # The sender's node runs its call, at the latest when it wakes. The others were only read.
+    expected = [2 if key.owner == ANN.address else 1 for key in KEYS]
     wait_for(lambda: weights(store) == expected, lambda: weights(store), 5)
     assert store.update(message("second")).receipt
     assert weights(store) == expected

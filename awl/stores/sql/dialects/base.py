@@ -72,8 +72,8 @@ class Dialect(ABC):
         """Whether the server undid the transaction in favour of another, so that it may be run again."""
         return False
 
-    def hides(self, connection: sa.Connection, table: sa.Table) -> bool:
-        """Whether a table that cannot be read is known to be there."""
+    def hides(self, connection: sa.Connection, table: sa.Table) -> bool | None:
+        """Whether a table that cannot be read is there. None if the server does not tell this login."""
         return False
 
     def holds_unicode(self, connection: sa.Connection) -> bool:

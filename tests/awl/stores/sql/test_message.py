@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from awl import Policy
-from awl.history import DAY, SITE, Entry, Record, Update, record_key
+from awl.history import SITE, Entry, Record, Update, record_key
 from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores.errors import StoreError
@@ -18,6 +18,7 @@ from tests.support.mail import message
 from tests.support.process import free_port, need, wait_for
 from tests.support.relay import Relay
 from tests.support.sql import ANN, database_of, old_table, opened
+from tests.support.stores import content, nearly, observe, random_update
 
 MYISAM = old_table(signedby=True, last_hit=True, engine="ENGINE=MyISAM CHARSET=latin1")
 OWN, SHARED = record_key(SITE, ANN.address, "address:x"), record_key(SITE, "net=198", "wide")
@@ -66,10 +67,10 @@ def test_a_message_is_one_round_trip_with_no_session_state(database, relay, rela
 def test_a_connection_that_died_while_idle_costs_no_message(database):
     with database.open() as store:
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(lambda _: store.observe(ANN, 1), range(20)))
+            list(pool.map(lambda _: observe(store, ANN, 1), range(20)))
         database.server.stop()
         database.server.start()
-        assert [store.observe(ANN, 1).messages for _ in range(5)] == [20, 21, 22, 23, 24]
+        assert [observe(store, ANN, 1).messages for _ in range(5)] == [20, 21, 22, 23, 24]
 
 
 @pytest.mark.parametrize("lost", ["request", "answer"])
@@ -80,48 +81,16 @@ def test_a_connection_that_breaks_in_a_message_never_counts_it_twice(relay, rela
     assert relayed.find(ANN)[0].messages == 1
     relay.lose = lost
     with pytest.raises(StoreError):
-        relayed.observe(ANN, 1)
+        observe(relayed, ANN, 1)
     assert wait_for(lambda: relayed.find(ANN)[0].messages == (1 if lost == "request" else 2), "the count")
 
 
-def random_step(chance):
-    slot = ANN._replace(
-        address=chance.choice(["a@example.com", "o'%s\\;\udce9@example.com", "%(total)s@example.com"]),
-        base=chance.choice(["198.51", "203.0", "none", "local"]),
-        signer=chance.choice(["", "", "example.com"]),
-    )
-    when = 1e9 + chance.choice([0, 1, 30, 4000, 90_000]) * DAY
-    keys = [record_key(SITE, owner, name) for owner in (slot.address, "net=198") for name in ("x", "y'%")]
-    adds = [Record(key, 1.0, chance.choice([0, -2.5, 1e-300, 7.1]), when, "n'") for key in chance.sample(keys, 2)]
-    receipt = Record(record_key(SITE, slot.address, f"seen:{chance.randrange(25)}"), 1.0, 2.0, when)
-    return Update(
-        chance.choice([10 * DAY, float("inf")]),
-        chance.choice([adds, []]),
-        chance.sample(keys, chance.randrange(3)),
-        chance.choice([receipt, None]),
-        slot=chance.choice([slot, slot, slot, None]),
-        score=chance.choice([1.5, -0.25, 0.0, None]),
-    )
-
-
-def content(entries, records):
-    """The figures of records apart, since they may differ in the last bit."""
-    records = sorted(records)
-    exact = sorted(entry[:3] for entry in entries), [(record.key, record.time, record.note) for record in records]
-    return exact, [figure for record in records for figure in (record.weight, record.total)]
-
-
-def nearly(entries, records):
-    exact, figures = content(entries, records)
-    return exact, pytest.approx(figures, rel=1e-12, abs=1e-100)
-
-
-def test_the_script_does_what_the_contracts_own_code_does(database, folder):
+def test_the_script_treats_damaged_entries_as_the_rule_in_python_does(database, folder):
     chance = random.Random(1)
     with database.open() as store, opened(f"sqlite:///{folder}/model") as model:
-        for _ in range(400):
-            update = random_step(chance)
-            if update.slot and chance.random() < 0.1:
+        for _ in range(150):
+            update = random_update(chance)
+            if update.slot and chance.random() < 0.3:
                 for each in (store, model):
                     each.merge([Entry(update.slot, 0, 9.0)], overwrite=True)
             got, expected = store.update(update), model.update(update)
@@ -185,4 +154,4 @@ def test_a_message_waits_for_a_lock_no_longer_than_the_timeout(database):
         store.merge([Record(OWN, 1, 1, 1e9)])
         store.change([OWN], hold)
         assert waited[0] < 20  # InnoDB's own limit is 50 seconds, and PostgreSQL has none
-        assert (other.find_records([OWN])[OWN].weight, other.observe(ANN, 1)) == (1, (0, 0))
+        assert (other.find_records([OWN])[OWN].weight, observe(other, ANN, 1)) == (1, (0, 0))

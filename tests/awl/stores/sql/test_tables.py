@@ -7,6 +7,7 @@ from awl.stores.errors import MissingStoreError, StoreError
 from tests.support.databases import PASSWORD
 from tests.support.mail import fields
 from tests.support.sql import ANN, database_of, old_table
+from tests.support.stores import observe
 
 
 @pytest.fixture(params=["sqlite", "postgresql", "mysql"])
@@ -25,10 +26,10 @@ def test_an_existing_table_works_unchanged(database, count, signedby, last_hit):
     columns = len(database.sql("SELECT * FROM awl")[0])
     with database.open() as store:
         assert (store.holds_signers, store.holds_dates) == (signedby, last_hit)
-        assert store.observe(ANN, 1.5) == (4, 2)
-        assert store.observe(ANN._replace(signer="example.com"), 0).messages == (0 if signedby else 5)
+        assert observe(store, ANN, 1.5) == (4, 2)
+        assert observe(store, ANN._replace(signer="example.com"), 0).messages == (0 if signedby else 5)
         for odd in ("\udce9" * 150 + "@example.com", "x" * 250 + "@example.com", "x'); DROP TABLE awl; --"):
-            assert [store.observe(ANN._replace(address=odd), 1).messages for _ in "12"] == [0, 1]
+            assert [observe(store, ANN._replace(address=odd), 1).messages for _ in "12"] == [0, 1]
     assert database.sql("SELECT sum(totscore) FROM awl WHERE email = 'ann@example.com'") == [(3.5,)]
     assert len(database.sql("SELECT * FROM awl")[0]) == columns
 
@@ -37,14 +38,14 @@ def test_myisam_loses_no_count(request, new_store):
     database = database_of("mysql", request, new_store)
     database.sql(old_table(signedby=True, engine="ENGINE=MyISAM CHARSET=latin1"))
     with database.open(timeout=30) as store, ThreadPoolExecutor(4) as pool:
-        assert sorted(pool.map(lambda _: store.observe(ANN, 1).messages, range(400))) == list(range(400))
+        assert sorted(pool.map(lambda _: observe(store, ANN, 1).messages, range(400))) == list(range(400))
 
 
 def test_a_writer_that_takes_no_lock_loses_us_nothing(request, new_store):
     database = database_of("postgresql", request, new_store)
     with database.open() as store, ThreadPoolExecutor(2) as pool:
-        store.observe(ANN, 1)
-        ours = pool.submit(lambda: [store.observe(ANN, 1) for _ in range(300)])
+        observe(store, ANN, 1)
+        ours = pool.submit(lambda: [observe(store, ANN, 1) for _ in range(300)])
         database.sql(
             "DO $$ BEGIN FOR i IN 1..900 LOOP UPDATE awl SET msgcount = msgcount + 1; COMMIT; END LOOP; END $$"
         )
@@ -67,15 +68,15 @@ def test_a_narrow_ip_column_is_reported_with_the_alter_that_mends_it(kind, reque
 def test_a_damaged_row_is_marked_and_starts_afresh(database, damage):
     database.sql(old_table("msgcount"))
     with database.open() as store:
-        store.observe(ANN, 9)
+        observe(store, ANN, 9)
         database.sql(f"UPDATE awl SET {damage}")
         assert [bool(entry.damage) for entry in store.entries()] == [True]
-        assert [store.observe(ANN, 1) for _ in "12"] == [(0, 0), (1, 1)]
+        assert [observe(store, ANN, 1) for _ in "12"] == [(0, 0), (1, 1)]
 
 
 def test_our_table_dates_a_row_that_spamassassin_updates(database):
     with database.open() as store:
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         database.sql("UPDATE awl SET last_hit = '2020-01-01 00:00:00'")
         assert store.find(ANN)[0].used < 1.6e9
         database.sql("UPDATE awl SET msgcount = 2")
@@ -99,16 +100,16 @@ def test_tables_that_cannot_serve_are_named(database):
 @pytest.mark.parametrize("kind", ["postgresql", "mysql"])
 def test_connections_come_back_after_a_restart(kind, request, new_store):
     with database_of(kind, request, new_store).open() as store:
-        store.observe(ANN, 1)
+        observe(store, ANN, 1)
         server = request.getfixturevalue(kind)
         server.stop()
         try:
             with pytest.raises(StoreError) as failure:
-                store.observe(ANN, 1)
+                observe(store, ANN, 1)
         finally:
             server.start()
         assert PASSWORD not in str(failure.value)
-        assert store.observe(ANN, 1) == (1, 1)
+        assert observe(store, ANN, 1) == (1, 1)
 
 
 @pytest.mark.parametrize(
