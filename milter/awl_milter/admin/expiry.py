@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from awl.history import DAY, Entry, History, Item, RecordKey
+from awl.history import DAY, Entry, History, Item, Record, RecordKey
 from awl.models.orders import is_bare_order
 from awl.records import SEEN, SEEN_DAYS, never_expires
 from awl.stores.base import Store, chunks
+from awl.stores.errors import HiddenRecordsError
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger
 from awl_milter.text.terminal import with_progress
@@ -41,10 +42,18 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool, keep_ord
             _date(store, unknown, now)
         seen, without_date = seen + len(chunk), without_date + len(unknown)
     records = removed_records = 0
-    for batch in chunks(with_progress(store.records(), "records"), _BATCH):
+    for batch in chunks(with_progress(_records(store), "records"), _BATCH):
         records += len(batch)
         removed_records += remove(record for record in batch if record.time < now - DAY * _days_for(record.key, days))
     return Expired(seen, removed, without_date, records, removed_records)
+
+
+def _records(store: Store) -> Iterable[Record]:
+    """A site that has only SpamAssassin's login and table must still be able to expire. It has been warned."""
+    try:
+        return store.records()
+    except HiddenRecordsError:
+        return ()
 
 
 def _days_for(key: RecordKey, days: int) -> float:

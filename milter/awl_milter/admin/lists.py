@@ -50,8 +50,9 @@ def _server(location: Location) -> tuple[object, ...]:
 def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: bool = False) -> Store:
     patient = replace(options, timeout=max(options.timeout, _COMMAND_TIMEOUT))
     store = open_store(patient, create=create, or_txrep=or_txrep)
-    for warning in store.warnings if create else ():
-        warn(warning)
+    for warning in store.warnings:
+        if create or warning == store.blind_spot:
+            warn(warning)
     return store
 
 

@@ -101,7 +101,7 @@ def _takes_reputation(plan: Plan, config: Config) -> bool:
     try:
         with closing(open_store(config.store)) as store:
             is_empty = next(store.entries(dated=False), None) is None
-            for record in store.records():
+            for record in store.records() if is_empty or not store.blind_spot else ():
                 if record.key.name.startswith((HISTORY, ORDER, SECRET)):
                     return config.policy.model == "awl"
                 is_empty = is_empty and record.key.owner.startswith(_COUNTS)

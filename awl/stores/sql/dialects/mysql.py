@@ -77,11 +77,10 @@ class Mysql(Server):
         return _Connection(**self._arguments)
 
     def frame(self, names: Sequence[bytes]) -> Frame:
-        if names and self.rolls_back:
-            return Frame(["SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION"], self._lock_reads)
-        begin = ["SET TRANSACTION ISOLATION LEVEL READ COMMITTED", "START TRANSACTION"]
-        if not names:
-            return Frame(begin)
+        """Under binlog_format = STATEMENT, InnoDB refuses a write at any lower level of isolation."""
+        begin = ["SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION"]
+        if not names or self.rolls_back:
+            return Frame(begin, self._lock_reads if names else "")
         locks = sorted(f"'awl:{hashlib.sha256(name).hexdigest()[:32]}'" for name in names)
         return Frame(
             [*begin, "SELECT " + " AND ".join(f"GET_LOCK({lock}, {self.options.timeout:f})" for lock in locks)],
@@ -123,6 +122,14 @@ class Mysql(Server):
 
     def can_read(self, connection: sa.Connection, table: sa.Table) -> bool:
         return self._answers(connection, table, ER.NO_SUCH_TABLE, ER.TABLEACCESS_DENIED_ERROR)
+
+    def hides(self, connection: sa.Connection, table: sa.Table) -> bool | None:
+        try:
+            return self.exists(connection, table)
+        except sa.exc.DBAPIError as error:
+            if _code(error) != ER.TABLEACCESS_DENIED_ERROR:
+                raise
+            return None
 
     def _answers(self, connection: sa.Connection, table: sa.Table, *refusals: int) -> bool:
         try:

@@ -8,10 +8,12 @@ import pytest
 
 from awl.history import SITE, Record, Update, record_key
 from awl.stores.errors import StoreError
+from tests.support.databases import Mariadb
 from tests.support.mail import fields
 from tests.support.process import call, need, snippet, wait_for
 from tests.support.relay import Relay
 from tests.support.sql import ANN, database_of, new_login, old_table, opened
+from tests.support.stores import observe
 
 RIGHTS = ("SELECT", "INSERT", "UPDATE", "DELETE")
 ALL = ", ".join(RIGHTS)
@@ -56,7 +58,7 @@ def test_the_probe_misses_each_right_to_the_entries(kind, right, request, new_st
     with opened(url) as store:
         store.probe()
         assert database.sql("SELECT * FROM awl") == []
-        store.observe(ANN._replace(base="none"), 1)  # so that the next message needs DELETE too
+        observe(store, ANN._replace(base="none"), 1)  # so that the next message needs DELETE too
         database.sql(f"REVOKE {right} ON awl FROM {login}")
         assert outcomes(store)[0] == (False, False)
         database.sql(f"GRANT {right} ON awl TO {login}")
@@ -116,7 +118,7 @@ def test_spamassassins_login_judges_at_full_speed_and_notices_our_table(database
         assert outcomes(store) == [(True, True), (False, False)]
         with pytest.raises(StoreError, match=f"awl_records_v1.*conf/sql/{database.kind}.sql"):
             store.probe(records=True)
-        assert bool(store.warnings) == (table_is_there and database.kind == "postgresql")
+        assert bool(store.warnings) == (table_is_there or database.kind == "mysql")
         store.update(PLAIN)  # on a new connection, after that failure
         started = time.monotonic()
         trips = relay.during(lambda: [store.update(PLAIN) for _ in range(100)])
@@ -126,13 +128,36 @@ def test_spamassassins_login_judges_at_full_speed_and_notices_our_table(database
         assert wait_for(lambda: store.update(PLAIN).records, "the report", 5) == {REPORT.key: REPORT}
 
 
-def test_a_backup_does_not_pass_over_records_that_postgresql_hides(request, new_store, site):
-    database = database_of("postgresql", request, new_store)
+def test_no_command_takes_records_that_it_may_not_read_for_none(database, site):
     make_tables(database)
     login, url = new_login(database)
     database.sql(f"GRANT {ALL} ON awl TO {login}")
-    site.configure(store={"url": url}).run("block", "ann@example.com")
-    assert "may not read the table awl_records_v1" in site.run("copy", url, "backup", status=1).err
+    site.configure(store={"url": url})
+    commands = {
+        ("block", "ann@example.com"): 0,
+        ("show", "ann@example.com"): 0,
+        ("forget", "cy@example.com"): 0,
+        ("expire", "--days", 9): int(database.kind == "postgresql"),
+        ("forget", "--reports-by", "bo"): 1,
+        ("stats",): 1,
+        ("copy", url, "backup"): 1,
+    }
+    for command, status in commands.items():
+        assert "may not read the table awl_records_v1" in site.run(*command, status=status).err, command
+    assert not (site.folder / "backup").exists()
+    assert "Copied 1 entry" in site.run("copy", "--skip-records", url, "backup").out
+
+
+def test_every_command_works_under_statement_based_replication(site, folder):
+    with Mariadb(folder / "logged", "--log-bin=binlog", "--binlog-format=STATEMENT", "--server-id=1") as server:
+        url = server.empty_store()
+        site.configure(store={"url": url}, awl={"model": "reputation"}).replay("--learn", site.write("1.eml", fields()))
+        site.run("block", "cy@example.com")
+        site.run("learn", "--by", "bo", "--spam", "1.eml")
+        site.run("copy", url, "backup")
+        assert "Removed 0 of 1 entry, and" in site.run("expire", "--days", 0).out
+        site.run("copy", "--replace", "backup", url)
+        assert "Reported as spam by bo" in site.run("show", "ann@example.com").out
 
 
 def test_a_table_of_records_that_is_dropped_costs_no_message(database):
