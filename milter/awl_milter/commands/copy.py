@@ -24,6 +24,7 @@ from awl_milter.text.terminal import say
     help="If TO is a new file (default: the setting).",
 )
 @click.option("--skip-signed", is_flag=True, help="Leave out signed entries, for a table that cannot hold them.")
+@click.option("--skip-records", is_flag=True, help="Copy entries alone, for a login that may not read the records.")
 @click.argument("source_url", metavar="FROM", type=PATH)
 @click.argument("target_url", metavar="TO", type=PATH)
 def copy(
@@ -35,6 +36,7 @@ def copy(
     to_table: str | None,
     file_format: str | None,
     skip_signed: bool,
+    skip_records: bool,
     source_url: str,
     target_url: str,
 ) -> None:
@@ -42,7 +44,8 @@ def copy(
 
     FROM and TO are paths or store URLs. Nothing is added up: where TO has the same entry, the one
     with more messages stays. So it is safe to run again. From TxRep's file or table, it takes the
-    senders' history.
+    senders' history. A file appears or changes only when the copy is complete, unless it is the
+    milter's own.
 
     To restore a backup, add --replace. It overwrites TO's entries and records, and removes those that
     FROM lacks. A list that FROM does not have at all is left alone.
@@ -55,7 +58,9 @@ def copy(
     goal = replace(
         options_for(config, target_url), table=to_table or settings.table, format=file_format or settings.format
     )
-    done = copy_store(origin, goal, user, to_user, skip_signed, config.policy.distinguish_signed, replacing)
+    done = copy_store(
+        origin, goal, user, to_user, skip_signed, config.policy.distinguish_signed, replacing, skip_records, settings
+    )
     stored, lists = done.stored, done.source_lists
     where = f" in {plural(len(done.lists), 'list')}"
     also = f" and {plural(stored.records, 'record')}" if stored.records else ""
@@ -63,8 +68,8 @@ def copy(
     if done.passed:
         say(f"Did not copy {_counted(done.passed)}: what is there has more messages, or is newer.")
         say("To restore a backup over it, add --replace.")
-    if done.removed:
-        say(f"Removed {_counted(done.removed)} that the source does not have.")
+    if replacing:
+        say(f"Removed {_counted(done.removed) or 'nothing'} that the source does not have.")
     if done.other_lists and not user:
         say(f"Left {plural(len(done.other_lists), 'other list')} alone, which the source does not have.")
     if done.from_txrep:

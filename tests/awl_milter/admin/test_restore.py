@@ -1,10 +1,17 @@
 """Backing up and restoring with copy."""
 
+import os
+import signal
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+
+import pytest
 
 from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
+from awl.stores import StoreError, StoreOptions, open_store
+from tests.support.mail import fields
+from tests.support.process import BIN, Process, call, need, wait_for
 
 NOW = float(int(time.time()))
 ANN = EntrySlot(SITE, "ann@example.com", "198.51")
@@ -69,3 +76,61 @@ def test_a_plain_copy_mends_a_damaged_row(site):
         live.execute("UPDATE awl SET msgcount = 7, totscore = 'junk'")
         assert site.run("copy", "list", "sqlite:///live.db").out.startswith("Copied 1 entry")
         assert live.execute("SELECT msgcount, totscore FROM awl").fetchall() == [(2, 1.0)]
+
+
+def fill(store, count, total=1.0):
+    store.merge([Entry(ANN._replace(address=f"{number}@example.com"), 1, total, NOW) for number in range(count)])
+    store.merge([GOOD._replace(key=GOOD.key._replace(name=f"{number:0100}"), total=total) for number in range(count)])
+
+
+@pytest.mark.parametrize("kind", ["lmdb", "berkeley", "sqlite"])
+def test_on_a_full_disk_no_backup_appears_and_an_old_one_stays(site, kind):
+    """The small disk is there only for the script, which leaves what it finds outside it."""
+    (site.folder / "disk").mkdir()
+    url, form = "sqlite:///" * (kind == "sqlite"), "lmdb" if kind == "sqlite" else kind
+    with closing(open_store(StoreOptions(str(site.folder / "small")), create=True)) as small:
+        fill(small, 10, 2.0)
+        old = content(small)
+    fill(site.store(), 20_000)
+    script = f"""
+        mount -t tmpfs -o size=2500k none disk
+        copy() {{ {BIN}/awl-milter copy --config {site.ini} --format {form} "$@"; }}
+        copy list {url}disk/new 2>>errors && exit 1
+        ls -A disk >left
+        copy small {url}disk/old
+        copy list {url}disk/old 2>>errors && exit 1
+        copy --replace list {url}disk/old 2>>errors && exit 1
+        copy --replace --format lmdb {url}disk/old restored
+    """
+    call(need("unshare"), "-m", "sh", "-ec", script, cwd=site.folder)
+    errors = (site.folder / "errors").read_text().splitlines()
+    assert len(errors) == 3 and all("space" in line or "full" in line for line in errors), errors
+    assert (site.folder / "left").read_text() == ""
+    with closing(open_store(StoreOptions(str(site.folder / "restored")))) as restored:
+        assert content(restored) == old
+
+
+@pytest.mark.parametrize("kind", ["lmdb", "postgresql"])
+def test_what_a_killed_copy_leaves_cannot_replace_a_list(site, new_store, kind):
+    fill(live := site.store(), 30_000)
+    url = new_store(kind)["url"]
+
+    def written():
+        found = [url] if kind != "lmdb" else [str(path) for path in site.folder.glob("list-lmdb.new.????????????")]
+        with suppress(StoreError, IndexError), closing(open_store(StoreOptions(found[0]))) as store:
+            return store.size().entries and found[0]
+
+    with Process([BIN / "awl-milter", "copy", "--config", site.ini, site.folder / "list", url], os.devnull) as copy:
+        left = wait_for(written, "the first entries")
+        copy.stop(signal.SIGKILL)
+    assert "is unfinished" in site.run("copy", "--replace", left, "list", status=1).err
+    assert live.size()[:2] == (30_000, 30_000) and not os.path.exists(url)
+
+
+@pytest.mark.parametrize("kind", ["redis", "cluster", "berkeley", "lmdb"])
+def test_a_long_address_keeps_its_history_on_the_way_out_of_sql(site, new_store, kind):
+    mail, target = site.write("long.eml", fields(1, "x" * 300 + "@example.com")), new_store(kind)
+    site.configure(store={"url": "sqlite:///sql"}).replay("--learn", mail, mail)
+    site.configure(store=target).run("copy", "sqlite:///sql", target["url"])
+    assert [row["count"] for row in site.replay("--learn", mail, mail)] == [2, 3]
+    assert list(site.entries().values()) == [(4, 4)]
