@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from awl.history import record_key
+from awl.history import Record, record_key
 from awl.key import mailbox
 from awl.models import legacy, reports
 from awl.models.identities import owners_of
@@ -35,14 +35,19 @@ def forget_reporter(store: Store, policy: Policy, by: str) -> int:
     This walks the whole store.
     """
     names, traits = reports.names_of(by, policy), TraitCounts(policy)
-    theirs, told = [], []
+    theirs, others = [], []
     for record in store.records():
         if record.key.name.startswith(VOTE) and (vote := reports.as_vote(record)).by in names:
             theirs.append(vote)
-        elif legacy.is_told_by(record, names):
-            told.append(record)
+        elif legacy.is_told_by(record, names) or _is_stance_of(record, names):
+            others.append(record)
     for vote in theirs:
         traits.take_back(store, lesson_name(vote.key.owner, vote.message), vote.by)
         reports.cast(store, policy, vote.key, None, vote.time)
-    store.discard(told)
+    store.discard(others, if_unchanged=False)
     return sum(vote.stands for vote in theirs)
+
+
+def _is_stance_of(record: Record, names: Collection[str]) -> bool:
+    """A stance can outlast the votes that `expire` has removed."""
+    return record.key.name.startswith("stance:") and record.key.name.split(":", 2)[2] in names

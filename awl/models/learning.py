@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 from awl.history import DAY, Record, RecordKey, record_key
 from awl.models import legacy, reports
-from awl.models.identities import UNPROVEN, identity, reported_as
+from awl.models.identities import UNPROVEN, identity, receipt_key, reported_as
 from awl.models.seals import Sealer
 from awl.models.traits import Lesson, TraitCounts, dispute_of
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, message_key
-from awl.records import SEEN, Identity, digest
+from awl.records import Identity, digest
 from awl.stores.base import Store
 from awl.verdict import Authentication, Outcome, Sender
 
@@ -92,10 +92,8 @@ class ReportLearning:
             for old in earlier:
                 if key := places.get(receipts[old.key].id):
                     sums[key] = sums[key].without(old, self._half_life)
-            for receipt_key in (key for key, one in receipts.items() if one == target and spam is not None):
-                changed[receipt_key] = new = Record(
-                    receipt_key, 1.0, 1.0 if spam else -1.0, facts.time, f"={sender.hop or ''}"
-                )
+            for at in (key for key, one in receipts.items() if one == target and spam is not None):
+                changed[at] = new = Record(at, 1.0, 1.0 if spam else -1.0, facts.time, f"={sender.hop or ''}")
                 if key := places.get(target.id):
                     sums[key] = sums[key].plus(new, self._half_life)
             return changed | {key: total if total.weight > 1e-6 else None for key, total in sums.items()}
@@ -124,8 +122,7 @@ class ReportLearning:
             flagged = seal.outcome in (Outcome.FLAGGED, Outcome.RESCUED)
             was_good = seal.outcome in (Outcome.GOOD, Outcome.RESCUED)
             return _Delivery(True, flagged, was_good, seal.traits, seal.recipient)
-        name = SEEN + (fingerprint(facts.headers) or "") + ":failed" * (sender.authentication is Authentication.FAIL)
-        was_seen = bool(store.find_records([record_key(*sender.slot[:2], name)]))
+        was_seen = bool(store.find_records([receipt_key(sender, fingerprint(facts.headers) or "")]))
         flagged = bool(judged.was_spam) if judged else facts.is_flagged
         was_good = was_seen and not (judged.spam if judged else flagged)
         return _Delivery(was_seen, flagged, was_good, [trait.id for trait in facts.traits])

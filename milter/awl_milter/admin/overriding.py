@@ -13,6 +13,7 @@ from awl_milter.admin.lists import open_for_command
 from awl_milter.errors import CommandError
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
+from awl_milter.stats.ledger import Ledger
 
 _ADDRESS_HEADERS = ("from", "sender", "reply-to", "to", "cc", "errors-to", "mail-followup-to")
 _Ties = set[tuple[str, str]]
@@ -43,6 +44,8 @@ def override(
         if all_users:
             users |= {entry.slot.user for entry in store.entries(dated=False)}
             users |= {record.key.user for record in store.records()}
+        if score is None and store.can_walk:
+            Ledger(store, config.policy.username).forget([name for address in places for name in spellings(address)])
         for address, found in places.items():
             slots = [EntrySlot("", "", *place) for place in sorted(found)]
             yield address, sum(_override(store, config.policy, users, a, score, slots) for a in spellings(address))

@@ -12,11 +12,13 @@ DAY and HOUR are counted from 1970, in UTC. A count is a record's weight. Each w
 and all but the largest or latest of what senders can multiply.
 """
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from awl.history import DAY, Record, RecordKey, Update, escape, record_key, unescape
+from awl.key import mailbox
 from awl.stores.base import Store
 
 KEPT_DAYS, KEPT_HOURS = 90, 24
@@ -27,6 +29,7 @@ REPORTED, WITHDRAWN, CONTRADICTED, UNCHANGED = "reported:", "withdrawn", "contra
 AUTHENTICATED = "authenticated"
 """Of recent mail, that for which DKIM or DMARC passed or failed."""
 _LONGEST_ADDRESS = 90
+_SENDER_IN_NAME = re.compile(r"(?:sender|changed:[0-9.]+):(.*)", re.DOTALL)
 OWNER = "!stats"
 _HOURS, _DAYS = f"{OWNER}@hours", f"{OWNER}@days"
 Counts = Iterable[tuple[tuple[int, str], int]]
@@ -97,6 +100,16 @@ class Ledger:
                 surplus += [*self._records(_owner(int(index.key.name))), index]
         if surplus:
             self._store.discard(surplus)
+
+    def forget(self, addresses: Collection[str]) -> None:
+        """Take these senders, with any tag, out of the lists of changed verdicts. The counts stay."""
+        names = {mailbox(_short(address), "+") for address in addresses}
+        for index in self._records(_DAYS):
+            records = self._records(_owner(int(index.key.name)))
+            named = ((record, _SENDER_IN_NAME.match(record.key.name)) for record in records)
+            theirs = [record for record, match in named if match and mailbox(unescape(match[1]), "+") in names]
+            if theirs:
+                self._store.discard(theirs, if_unchanged=False)
 
     def days(self, first: int, last: int) -> Iterator[Day]:
         known = {int(record.key.name) for record in self._records(_DAYS)}

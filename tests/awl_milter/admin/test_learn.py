@@ -49,3 +49,24 @@ def test_reports_are_taken_back_singly_or_by_user(site):
 def test_what_is_unclear_is_refused(site, arguments):
     site.run(*arguments, input=as_bytes(fields()), status=2)
     assert not (site.folder / "list").exists()
+
+
+def test_nothing_names_a_forgotten_user_or_sender(site):
+    site.configure(awl={"origin": "trusted"})
+    milter, mails = site.start(), []
+    with site.connect() as client:
+        for score in (-2, -2, -2, 6, 1, 1):
+            client.begin(["sales@example.test"])
+            headers = fields(score, "secret.sender@example.com", extra=[("List-Id", "<news.example.com>")])
+            mails.append(site.write(f"{len(mails)}.eml", [*headers, *client.finish(headers).added.items()]))
+    milter.stop()
+    for kind, mail in (("--spam", 3), ("--spam", 4), ("--ham", 4), ("--spam", 5)):
+        site.run("learn", "--by", "secret.user@example.test", kind, mails[mail])
+
+    def names(text, *forget):
+        site.run("forget", *forget) if forget else None
+        site.run("expire", "--days", 30, "--compact")
+        return text in (site.folder / "list").read_bytes()
+
+    assert names(b"secret.user") and not names(b"secret.user", "--reports-by", "secret.user@example.test")
+    assert names(b"secret.sender") and not names(b"secret.sender", "secret.sender@example.com")
