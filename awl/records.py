@@ -6,7 +6,7 @@ wrote, and `awl_milter/stats/ledger.py` those under the owner `!stats`.
 
 A sender is an `Identity`: an owner, which is an address or a newsletter, and a place. These are the owner's:
 
-address:PLACE           All its messages, and the sum of their scores. The note is `=` and the latest client's IP.
+address:PLACE           All its messages, and the sum of their scores. The note is `==` and the latest client's IP.
 flagged:PLACE           Those of them that the scanner flagged, and the sum of their scores.
 run:PLACE               How many flagged messages came in a row, less the clean ones since.
 lifted:PLACE            Those of them that shared traits put into Junk.
@@ -38,7 +38,8 @@ users:TRAIT             The users who reported spam with it, and their reports.
 user:DIGEST:TRAIT       One user's such reports.
 lesson:DIGEST:MESSAGE:N What one report added to those, so that it can be taken back. The notes list its traits.
 
-The owner `!site` has `secret`, whose two numbers are the key that seals messages. It never expires.
+The owner `!site` has `secret`, whose two numbers are the key that seals messages. It never expires. Nor does
+`unfinished-copy`, which marks a store that `copy` has not filled to the end.
 """
 
 import hashlib
@@ -51,6 +52,8 @@ SEEN = "seen:"
 SEEN_DAYS = 14
 """A message's receipt need only outlast its sender's retries."""
 HISTORY, ORDER, VOTE, LESSON, NEWSLETTER = "address:", "order:", "vote:", "lesson:", "list:"
+OUR_NOTE = "=="
+"""Starts the note of a history that this release wrote last. Release 1.1 writes one sign, and 1.0 none."""
 TRAITS, WHOLE_SITE, SECRET = "!traits", "all", "secret"
 
 
@@ -59,7 +62,7 @@ def digest(*parts: str) -> str:
 
 
 def never_expires(key: RecordKey) -> bool:
-    return key.name.startswith((ORDER, SECRET))
+    return key.name.startswith((ORDER, SECRET, "unfinished-copy"))
 
 
 class Identity(NamedTuple):

@@ -9,12 +9,12 @@
 
 from collections.abc import Iterator
 
-from awl.history import EntrySlot, record_key, unescape
+from awl.history import EntrySlot, RecordKey, record_key, unescape
 from awl.key import mailbox, network_base
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.reading.domains import domain_of, registered_domain, same_owner
-from awl.records import HISTORY, NEWSLETTER, Identity
+from awl.records import HISTORY, NEWSLETTER, SEEN, Identity
 from awl.stores.base import Store
 from awl.verdict import Authentication, Sender, Stream, StreamKind
 
@@ -51,6 +51,12 @@ def reported_as(sender: Sender, own: Identity) -> list[Identity]:
     return [own, *earlier_identities(sender, own), *doubtful]
 
 
+def receipt_key(sender: Sender, message: str) -> RecordKey:
+    """A forgery has its own, so that it cannot keep the real message from being counted."""
+    name = SEEN + message + ":failed" * (sender.authentication is Authentication.FAIL)
+    return record_key(sender.slot.user, mailbox(sender.slot.address, "+"), name)
+
+
 def owners_of(store: Store, user: str, address: str) -> list[str]:
     """All under which an address's mail is known: as written, without its tag, and its newsletters."""
     untagged = mailbox(address, "+")
@@ -67,7 +73,7 @@ def known_senders(store: Store, user: str, address: str, policy: Policy) -> Iter
             name = record.key.name.removeprefix("reported:")
             if name.startswith(HISTORY):
                 known = Identity(owner, unescape(name.removeprefix(HISTORY)))
-                found[known] = sender_for(known, user, address, policy, parse_ip(record.note.removeprefix("=")))
+                found[known] = sender_for(known, user, address, policy, parse_ip(record.note.lstrip("=")))
     return iter(found.values())
 
 

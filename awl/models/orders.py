@@ -7,6 +7,7 @@ which covers every `+tag` and can be for a whole domain. An order on one address
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, Snapshot, record_key
@@ -15,6 +16,7 @@ from awl.policy import Policy
 from awl.reading.domains import domain_of
 from awl.records import ORDER
 from awl.stores.base import Store
+from awl.stores.errors import StoreError
 
 _ANYWHERE = "anywhere"
 
@@ -25,6 +27,18 @@ def keys(slot: EntrySlot, policy: Policy) -> list[RecordKey]:
     if slot.user != policy.username and slot.base != LOCAL:
         wanted += [_reach_key(user, slot.address) for user in (policy.username, slot.user)]
     return wanted
+
+
+def adopt_early_block(store: Store, slot: EntrySlot, policy: Policy) -> None:
+    """Release 1.0 and SpamAssassin store a block as an entry alone. Add the records by which it reaches people."""
+    if slot.user == policy.username or slot.base == LOCAL:
+        return
+    for user in (policy.username, slot.user):
+        entries = store.find(EntrySlot(user, slot.address, NO_NETWORK))
+        if not is_bare_order(History.of(entries)) or (user == policy.username and entries[0].total < 0):
+            return
+        with suppress(StoreError):  # SpamAssassin's login can store no record
+            store.merge([Record(_reach_key(user, slot.address), 1.0, entries[0].total, entries[0].used or 0.0)])
 
 
 def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Record]) -> History | None:

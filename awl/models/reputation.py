@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 from awl.history import DAY, MANUAL_SCORE, Entry, Record, RecordKey, Snapshot, Sum, Update, fade, faded, record_key
 from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.models import legacy, orders, reports
-from awl.models.identities import earlier_identities, identity, reported_as
+from awl.models.identities import earlier_identities, identity, receipt_key, reported_as
 from awl.models.learning import ReportLearning
 from awl.models.seals import Sealer
 from awl.models.traits import Evidence, TraitCounts, Tuning
@@ -20,7 +20,7 @@ from awl.models.weighing import LONGEST_RUN, REPORT_WEIGHT, Past, is_known, outc
 from awl.network import ip_text
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, references
-from awl.records import NEWSLETTER, SEEN, digest
+from awl.records import NEWSLETTER, OUR_NOTE, digest
 from awl.stores.base import Store
 from awl.verdict import Authentication, Outcome, Seal, Sender, StreamKind, Verdict
 
@@ -85,6 +85,7 @@ class ReputationModel(ReportLearning):
             return self._judge_skipped(facts, sender, keys, store)
         readers = [reports.reporter(recipient, self._policy) for recipient in facts.recipients]
         marks = [keys.readers._replace(name=f"reader:{keys.id}:{digest(reader)[:12]}") for reader in set(readers)]
+        orders.adopt_early_block(store, sender.slot, self._policy)
         before = store.update(self._update_for(facts, sender, keys, self._clip(score), marks))
 
         past = self._past(facts, sender, keys, before, store)
@@ -129,7 +130,7 @@ class ReputationModel(ReportLearning):
     ) -> Update:
         adds, reads = list(self._contacts_made(facts, sender)), [*keys.read, *more, *self._contact_keys(facts, sender)]
         if sender.authentication is not Authentication.FAIL:
-            adds.append(Record(keys.history, 1.0, score, facts.time, f"={ip_text(sender.hop)}"))
+            adds.append(Record(keys.history, 1.0, score, facts.time, OUR_NOTE + ip_text(sender.hop)))
             also = [*keys.also_added, keys.flagged, keys.run] if facts.is_flagged else keys.also_added
             adds += [Record(key, 1.0, score, facts.time) for key in also]
         if facts.is_flagged:
@@ -178,19 +179,40 @@ class ReputationModel(ReportLearning):
         )
 
     def _earlier_history(self, facts: Facts, sender: Sender, keys: _SenderKeys, records: _Records, store: Store) -> Sum:
-        """Proven mail inherits it, once. An address that was proven before takes nothing bad, as it may be forged."""
-        now, total = facts.time, Sum()
+        """Proven mail inherits it once, and again what an earlier release that runs beside us has added.
+
+        An address that was proven before takes nothing bad, since a forger may have sent that.
+        """
+        total = Sum()
         for key, inherited in keys.earlier_histories.items():
-            if key not in records or inherited in records:
+            if key not in records or (inherited in records and records[key].note.startswith(OUR_NOTE)):
                 continue
-            history = faded(records[key], now, self._half_life)
+            rest = self._not_inherited(key, inherited, facts.time, records)
             if sender.authentication is not Authentication.PASS:
-                total += history
-            elif history.mean < facts.usual_threshold or keys.proven not in records:
-                adds = [history.at(keys.history, now, f"={ip_text(sender.hop)}")]
-                store.update(Update(self._half_life, adds, receipt=history.at(inherited, now)))
-                total += history
+                total += rest
+            elif rest.weight and (rest.mean < facts.usual_threshold or keys.proven not in records):
+                total += self._inherit(key, inherited, keys.history, facts.time, store)
         return total
+
+    def _not_inherited(self, key: RecordKey, inherited: RecordKey, now: float, records: _Records) -> Sum:
+        return faded(records.get(key), now, self._half_life) - faded(records.get(inherited), now, self._half_life)
+
+    def _inherit(self, key: RecordKey, inherited: RecordKey, heir: RecordKey, now: float, store: Store) -> Sum:
+        """In one step, unless the heir has another owner, as a newsletter does."""
+        rest, is_one_step = Sum(), heir.owner == key.owner
+
+        def move(found: _Records) -> _Records:
+            nonlocal rest
+            rest = self._not_inherited(key, inherited, now, found)
+            sums = {
+                at: faded(found.get(at), now, self._half_life) + rest for at in (inherited, heir)[: 1 + is_one_step]
+            }
+            return {at: total.at(at, now, found[at].note if at in found else "") for at, total in sums.items()}
+
+        store.change([key, inherited, heir][: 2 + is_one_step], move)
+        if not is_one_step:
+            store.update(Update(self._half_life, [rest.at(heir, now, OUR_NOTE)]))
+        return rest
 
     def _known_by_origin(self, facts: Facts, sender: Sender, keys: _SenderKeys, before: Snapshot) -> tuple[Sum, Sum]:
         """The messages, and the admin's reports, in SpamAssassin's entries and in the records of release 1.0."""
@@ -260,11 +282,9 @@ class ReputationModel(ReportLearning):
 
 
 def _receipt(facts: Facts, sender: Sender, score: float, note: str) -> Record | None:
-    """A forgery has its own, so that it cannot keep the real message from being counted."""
     if (message := fingerprint(facts.headers)) is None:
         return None
-    name = SEEN + message + ":failed" * (sender.authentication is Authentication.FAIL)
-    return Record(record_key(*sender.slot[:2], name), 1.0, score, facts.time, note)
+    return Record(receipt_key(sender, message), 1.0, score, facts.time, note)
 
 
 def _shorten_run(found: _Records) -> dict[RecordKey, Record | None]:

@@ -54,7 +54,8 @@ def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Kno
     known = {(sender.slot.user, identity(sender)) for sender in learned}
     senders = [*sorted(one for one in others if (one.slot.user, identity(one)) not in known), *learned]
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
-    blocked = bool(orders.site_block(anywhere, policy, store.find_records(orders.keys(anywhere, policy))))
+    orders.adopt_early_block(trial := OverlayStore(store), anywhere, policy)
+    blocked = bool(orders.site_block(anywhere, policy, trial.find_records(orders.keys(anywhere, policy))))
     return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)
 
 
