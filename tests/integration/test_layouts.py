@@ -12,7 +12,8 @@ from tests.support.stock_scanners import BLOCKED, DOUBTFUL, SPAMMY, WELCOME
 FORGED = [("X-Spam-Status", "No, score=-20.0 required=5.0"), ("X-Spam-Score", "-20"), ("X-AWL-Status", "No, score=-20")]
 FORWARDED = "X-Spam-Status: No, score=0.25\nFrom: cy@example.org\nSubject: Earlier\n\nAn earlier message."
 GUARDED = """X-Spam X-Spam-Status X-Spam-Score X-Spam-Flag X-Spam-Level X-Spam-Bar X-Spamd-Result X-Spamd-Bar
-    X-Rspamd-Score X-Rspamd-Action X-Rspamd-Pre-Result X-AWL-Score X-AWL-Status X-AWL-Original"""
+    X-Rspamd-Score X-Rspamd-Action X-Rspamd-Pre-Result X-AWL-Score X-AWL-Status X-AWL-Original
+    X-AWL-Seal"""
 PROGRAM = 'application/octet-stream; name="setup.exe"'
 
 # Each has a sender who is new to the list. What the site does with it, and where it must end.

@@ -113,7 +113,7 @@ def header_name(text: str) -> str:
 
 
 def score_header(text: str) -> str:
-    if header_name(text).lower() in ("x-awl-score", "x-awl-status", "x-awl-original"):
+    if header_name(text).lower() in ("x-awl-score", "x-awl-status", "x-awl-original", "x-awl-seal"):
         raise ValueError(f"{text} is the milter's own result, not a scanner's score")
     return header_name(text)
 
