@@ -106,6 +106,7 @@ def replay(
     )
     out = sys.stderr if as_json else sys.stdout
     columns = columns_of(out)
+    table_width = columns if out.isatty() else None
 
     with ExitStack() as stack:
         timed = evaluation is not None or config.policy.model == "reputation"
@@ -115,8 +116,8 @@ def replay(
             open_for_command(config.store, create=True) if learn else open_in_memory(None if empty else config.store)
         )
         store = stack.enter_context(closing(opened))
-        heading = "" if as_json else rows.heading(columns)
-        shown = _as_json if as_json else partial(rows.row, columns=columns)
+        heading = "" if as_json else rows.heading(table_width)
+        shown = _as_json if as_json else partial(rows.row, columns=table_width)
         for batch in judged(cases, scorer, store, evaluation, reporters, hindsight):
             emit(heading + "".join(shown(*result) for result in batch), go_on=learn)
             heading = ""

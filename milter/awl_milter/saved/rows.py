@@ -1,26 +1,33 @@
-"""Replay's lines for people, cut to a width. Its JSON has every value whole."""
+"""Replay's table. A terminal gets it cut to its width; scripts get whole values, in places that never change."""
 
 from awl.verdict import Verdict
 from awl_milter.text.columns import shortened, width
 from awl_milter.text.strings import points, printable
 
-_FIGURES = "{:>7} {:>7} {:>5} {:>8}"
+_NAMES = ("score", "mean", "count", "delta", "adjusted")
+_WHOLE = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"
+_FIGURES = "{:>7} {:>7} {:>5} {:>7} {:>8}"
 _KEY_SHARE = 0.6  # of the room for text, when key and source both want more
 
 
-def heading(columns: int) -> str:
-    return _line(_FIGURES.format("score", "mean", "count", "adjusted"), "key", "source", columns)
+def heading(columns: int | None) -> str:
+    if columns is None:
+        return _WHOLE.format(*_NAMES, "key", "source")
+    return _line(_FIGURES.format(*_NAMES), "key", "source", columns)
 
 
-def row(source: str, verdict: Verdict, columns: int) -> str:
-    score, mean, adjusted = (
-        "-" if value is None else points(value) for value in (verdict.score, verdict.mean, verdict.adjusted)
+def row(source: str, verdict: Verdict, columns: int | None) -> str:
+    """`columns` is the terminal's width, or None if there is no terminal."""
+    score, mean, delta, adjusted = (
+        "-" if value is None else points(value)
+        for value in (verdict.score, verdict.mean, verdict.delta, verdict.adjusted)
     )
-    if verdict.skipped:
-        figures = f"{score:>7} {'skipped=' + verdict.skipped.value:>22}"
-    else:
-        figures = _FIGURES.format(score, mean, "-" if verdict.count is None else verdict.count, adjusted)
-    return _line(figures, printable(verdict.key or "-"), printable(source), columns)
+    figures = score, mean, "-" if verdict.count is None else verdict.count, delta, adjusted
+    key, source = printable(verdict.key or "-"), printable(source)
+    note = f"skipped={verdict.skipped.value}" if verdict.skipped else ""
+    if columns is None:
+        return _WHOLE.format(*figures, key, f"{source}  {note}" if note else source)
+    return _line(f"{score:>7} {note:>30}" if note else _FIGURES.format(*figures), key, source, columns)
 
 
 def change(source: str, verdict: Verdict, spam: bool, columns: int) -> str:
@@ -48,4 +55,4 @@ def _line(figures: str, key: str, source: str, columns: int) -> str:
 
 def _key(key: str, room: int) -> str:
     """The start of the address, and its network."""
-    return shortened(key, room, head=max(room - 2 - width(key[key.rfind("|") :]), room // 2))
+    return shortened(key, room, head=max(room - 2 - width(key[key.rfind("|") :]), room // 4))

@@ -8,6 +8,7 @@ import struct
 import subprocess
 import termios
 import time
+from contextlib import suppress
 from email.utils import formatdate
 
 import pytest
@@ -159,20 +160,41 @@ def test_every_line_fits_80_columns(site, name, ip):
     mail = [at(0, score, sender=f"{name}@example.com", ip=ip) for score in (-55, 50, None, 12345678, 1)]
     box = site.write(f"{name[:60]}/{name[:60]}.mbox", mbox(*mail))
     site.write("labels", b"spam\n" * 5)
-    lines = site.run("replay", "--labels", "labels", "--report-every", 1, box).out.splitlines()
+    lines = at_terminal(site, 80, "--labels", "labels", "--report-every", "1", box).splitlines()
     assert max(map(cell_len, lines)) <= 80
     assert all(line.endswith(f".mbox:{n}") for n, line in enumerate(lines[1:6], 1))
     assert "skipped=no-score" in lines[3] and lines[7] == "1 verdict changed:"
     assert ":" in ip or all("|ip=198.51 " in line for line in lines[1:6])
 
 
-def test_a_wide_terminal_gets_whole_values(site):
-    path = site.write("a.eml", fields(sender=f"{'a' * 50}@example.com"))
+def at_terminal(site, columns, *arguments):
     need("terminals")
     ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 300, 0, 0))
-    subprocess.run([BIN / "awl-milter", "replay", "--config", site.ini, path], stdout=theirs, check=True)
-    assert f"{'a' * 50}@example.com|ip=198.51 {path}" in os.read(ours, 1 << 16).decode()
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, columns, 0, 0))
+    command = [BIN / "awl-milter", "replay", "--config", site.ini, *arguments]
+    subprocess.run(command, stdout=theirs, check=True, cwd=site.folder)
+    os.close(theirs)
+    shown = b""
+    with open(ours, "rb", buffering=0) as terminal, suppress(OSError):  # its end is an error
+        while more := terminal.read(1 << 16):
+            shown += more
+    return shown.decode()
+
+
+def test_scripts_find_the_fields_of_version_1_0_whole_and_in_their_places(site):
+    sender = f"{'a' * 50}@example.com"
+    box = site.write(f"{'b' * 90}/box", mbox(fields(1, sender), fields(3, sender), fields(None)))
+    assert site.run("replay", box).out.splitlines() == [
+        "   score     mean count    delta adjusted  key                                      source",
+        f"   1.000        -     0    0.000    1.000  {sender}|ip=198.51 {box}:1",
+        f"   3.000    1.000     1   -1.000    2.000  {sender}|ip=198.51 {box}:2",
+        f"       -        -     -        -        -  {'ann@example.com|ip=198.51':40} {box}:3  skipped=no-score",
+    ]
+
+
+def test_a_wide_terminal_gets_whole_values(site):
+    path = site.write("a.eml", fields(sender=f"{'a' * 50}@example.com"))
+    assert f"{'a' * 50}@example.com|ip=198.51 {path}" in at_terminal(site, 300, path)
 
 
 def test_users_report_on_their_own_mail_and_seldom_look_into_junk(site):
