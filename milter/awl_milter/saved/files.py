@@ -1,26 +1,31 @@
 """Reads messages from files as people save them, one at a time and without their bodies."""
 
+import errno
 import os
 import re
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext
 from itertools import chain, takewhile
 from typing import IO, NamedTuple
 
 from awl.key import to_bytes
 from awl.message import Headers
-from awl_milter.saved.folders import Finder, is_index
+from awl_milter.saved.folders import Disk, Finder, Tree, is_index
 from awl_milter.saved.lines import FIELD, Lines, read_headers
-from awl_milter.saved.packing import members, spool, unpacked
+from awl_milter.saved.packing import Allowance, Excessive, is_archive, opened_archive, spool, unpacked
 from awl_milter.text.strings import plural
 
-_ENVELOPE = re.compile(r"From (?:.*\d:\d\d.*|\S*)\s*")
+_ENVELOPE = re.compile(
+    r"From .*\b\w{3} \w{3} +\d\d? +\d\d?:\d\d(?::\d\d)?(?: +[A-Z+-]\S*){0,2} +\d{4}(?: [A-Z+-]\S*| remote from \S+)?\s*"
+)
+_ODD_ENVELOPE = re.compile(r"From (?:\S*|(?!\d+:\d\d)(?=.*(?:@|\d{4}|\d:\d\d:\d\d)).*\d:\d\d.*)\s*")
 _MAIL_HEADERS = frozenset(
     {"from", "received", "return-path", "message-id", "subject", "to", "date", "x-spam-status", "x-spam-score"}
 )
 _LONGEST_BODY = 256 << 20
 _MOST_ARCHIVES = 3  # one inside another
+_MOST_ERRORS = 1000  # in a row
 _EXPUNGED = re.compile(r"[0-9a-f]{3}[89a-f]\s*", re.IGNORECASE)  # bit 0x0008
 
 
@@ -33,6 +38,10 @@ class Mail(NamedTuple):
     """The whole message, if it was asked for and is not too long."""
     body: IO[bytes] | None = None
     """The body, if it was asked for. It is open until the next message is read."""
+
+
+class _TooManyErrors(Exception):
+    """The path that was given is read no further."""
 
 
 class MailReader:
@@ -53,7 +62,7 @@ class MailReader:
         self._raw_limit = raw_limit
         self._subfolders = subfolders
         self._wants_body = wants_body
-        self.failures = 0
+        self.failures = self._in_a_row = 0
 
     def read(self, paths: Iterable[str], apart: Iterable[str] = ()) -> Iterator[Mail]:
         """Each path is a message, an mbox, a Maildir, a folder or archive of these, or `-`.
@@ -61,18 +70,25 @@ class MailReader:
         What is `apart` is not read, though it lies inside. To find no message at all is a failure.
         """
         paths = list(paths)
-        finder = Finder([*paths, *apart], self._subfolders, self._left_out)
+        disk, folders = Disk(), {path for path in paths if path != "-" and os.path.isdir(path)}
+        finder = Finder(disk, self._subfolders, self._left_out, self._unreadable, [*paths, *apart] if folders else ())
         failures, mail = self.failures, None
         for path in paths:
-            for mail in self._read_path(path, finder, path != "-" and os.path.isdir(path), given=True):
-                yield mail
+            self._in_a_row = 0
+            try:
+                for file, is_side in finder.files(path) if path in folders else [(path, False)]:
+                    for mail in self._read_file(disk, file, is_side, given=file == path):
+                        yield mail
+            except _TooManyErrors:
+                self.fail(f"{path}: the rest is not read, after {_MOST_ERRORS:,} errors in a row")
         if paths and mail is None and self.failures == failures:
             self.fail(f"{paths[0]}{' and the rest' if paths[1:] else ''}: there is no message to read")
 
-    def read_enclosed(self, source: str, binary: IO[bytes]) -> Iterator[Mail]:
-        """The one message, if any, in a part of another."""
+    def read_plain(self, source: str, binary: IO[bytes]) -> Iterator[Mail]:
+        """The one message, if any, in a part of another or in a spooled report. It is never unpacked."""
+        self._in_a_row = 0
         try:
-            yield from self._read_text(source, Lines(*unpacked(binary)), splits=False, may_be_empty=False)
+            yield from self._read_text(source, Lines(*unpacked(binary.read, None)), splits=False, may_be_empty=False)
         except (OSError, UnicodeError) as error:
             self._unreadable(source, error)
 
@@ -80,57 +96,59 @@ class MailReader:
         self.failures += 1
         self._complain(message)
 
+    def _pass_over(self, message: str) -> None:
+        self.fail(message)
+        self._in_a_row += 1
+        if self._in_a_row >= _MOST_ERRORS:
+            raise _TooManyErrors
+
     def _unreadable(self, path: str, error: Exception) -> None:
-        self.fail(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
+        self._pass_over(f"{getattr(error, 'filename', None) or path}: {getattr(error, 'strerror', None) or error}")
 
     def _left_out(self, path: str, names: list[str]) -> None:
         self._complain(f"{path}: left out {plural(len(names), 'subfolder')} (see --subfolders): {', '.join(names)}")
 
-    def _read_path(self, path: str, finder: Finder, is_folder: bool, given: bool) -> Iterator[Mail]:
-        if is_folder:
-            return self._read_folder(path, finder)
-        if path == "-":
-            return self._read_file(path, lambda: nullcontext(sys.stdin.buffer), finder, given)
-        return self._read_file(path, lambda: open(path, "rb", buffering=4096), finder, given)
-
-    def _read_folder(self, path: str, finder: Finder) -> Iterator[Mail]:
-        try:
-            for entry in finder.inside(path):
-                yield from self._read_path(entry.path, finder, entry.is_dir(), given=False)
-        except OSError as error:
-            self._unreadable(path, error)
-
     def _read_file(
-        self,
-        path: str,
-        opened: Callable[[], AbstractContextManager[IO[bytes]]],
-        finder: Finder,
-        given: bool,
-        depth: int = 0,
+        self, tree: Tree, path: str, is_side: bool, given: bool, allowance: Allowance | None = None, depth: int = 0
     ) -> Iterator[Mail]:
+        """A member of an archive shares the archive's allowance."""
+        allowance = allowance or Allowance()
         try:
-            with opened() as file:
-                if is_index(path) and not file.peek(5).startswith(b"From "):  # type: ignore[attr-defined]
+            with nullcontext(sys.stdin.buffer) if given and path == "-" else tree.open(path) as file:
+                if is_index(path) and not file.peek(5).startswith(b"From "):  # type: ignore[union-attr]
                     return  # an mbox may have such a name too
-                start, stream = unpacked(file)
-                if (archive := members(start, stream, file)) is None:
+                start, stream = unpacked(file.read if depth else allowance.earning(file.read), allowance)
+                if not is_archive(start):
                     one = path.lower().endswith((".eml", ".emlx"))
                     # An empty file is an empty folder, if it is found in a search or has Thunderbird's index.
                     may_be_empty = not (one or start) and (not given or os.path.exists(path + ".msf"))
-                    yield from self._read_text(path, Lines(start, stream), not one, may_be_empty)
+                    lines = Lines(start, allowance.as_text(start, stream))
+                    for mail in self._read_text(path, lines, not one, may_be_empty, is_side and not one):
+                        allowance.found_message()
+                        yield mail
                 elif depth == _MOST_ARCHIVES:
-                    self.fail(f"{path}: it is inside too many archives")
+                    raise OSError("it is inside too many archives")
                 else:
-                    for member in finder.members(path, archive):
-                        yield from self._read_file(f"{path}/{member.name}", member.open, finder, False, depth + 1)
-        except (OSError, UnicodeError) as error:
+                    with opened_archive(path, start, stream, file, allowance) as archive:
+                        finder = Finder(archive, self._subfolders, self._left_out, self._unreadable)
+                        for member, side in finder.files(path):
+                            yield from self._read_file(archive, member, is_side or side, False, allowance, depth + 1)
+        except Excessive as error:
+            if depth:
+                raise
             self._unreadable(path, error)
+        except (OSError, UnicodeError) as error:
+            leads_nowhere = getattr(error, "errno", None) in (errno.ENOENT, errno.ELOOP)  # as a profile's lock does
+            if not (is_side and leads_nowhere):
+                self._unreadable(path, error)
 
-    def _read_text(self, path: str, lines: Lines, splits: bool, may_be_empty: bool) -> Iterator[Mail]:
+    def _read_text(
+        self, path: str, lines: Lines, splits: bool, may_be_empty: bool, is_side: bool = False
+    ) -> Iterator[Mail]:
         start = next((line for line in lines if line.strip()), None)
         if start is None:
-            if not may_be_empty:
-                self.fail(f"{path}: not a mail message: it is empty")
+            if not (may_be_empty or is_side):
+                self._pass_over(f"{path}: not a mail message: it is empty")
             return
         is_mbox = start.startswith("From ") and not FIELD.match(start)
         if not is_mbox:
@@ -141,8 +159,10 @@ class MailReader:
                 headers, raw, body, following = self._read_message(lines, is_mbox and splits, bodies)
                 source = f"{path}:{number}" if following or number > 1 else path
                 if not headers.too_large and self._mail_names.isdisjoint(headers.names()):
-                    self.fail(f"{source}: not a mail message: it does not start with mail headers")
+                    if is_mbox or not is_side:
+                        self._pass_over(f"{source}: not a mail message: it does not start with mail headers")
                 elif not (is_mbox and _is_deleted(headers)):
+                    self._in_a_row = 0
                     yield Mail(source, headers, envelope, raw, body)
                 if following is None:
                     return
@@ -169,7 +189,7 @@ class MailReader:
         if may_split or self._raw_limit or body is not None:
             after_gap = True
             for line in lines:
-                if may_split and line.startswith("From ") and _starts_message(line, after_gap):
+                if may_split and line.startswith("From ") and _starts_message(line[:300], after_gap, text):
                     following = line
                     del kept[-2 if after_gap else -1 :]
                     break
@@ -185,9 +205,16 @@ def _is_deleted(headers: Headers) -> bool:
     )
 
 
-def _starts_message(line: str, after_gap: bool) -> bool:
-    """Not every program escapes a body's lines that start with "From "."""
-    return bool(_ENVELOPE.fullmatch(line[:300])) and (after_gap or bool(re.search(r"\d:\d\d:\d\d .*\d{4}", line[:300])))
+def _starts_message(line: str, after_gap: bool, ahead: Lines) -> bool:
+    """Not every program escapes a body's lines that start with "From ".
+
+    A line with the usual date starts a message. One of another form does so only if a mail header follows it.
+    """
+    is_placed = after_gap or re.search(r"\d:\d\d:\d\d .*\d{4}", line)
+    if not is_placed or _ENVELOPE.fullmatch(line):
+        return bool(is_placed)
+    field = _ODD_ENVELOPE.fullmatch(line) and FIELD.match(ahead.peek())
+    return bool(field and ("-" in field[1] or field[1].lower() in (*_MAIL_HEADERS, "status", "sender", "cc")))
 
 
 def _keeping(lines: Iterator[str], kept: list[str], limit: float) -> Iterator[str]:

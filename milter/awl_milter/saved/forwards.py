@@ -11,11 +11,12 @@ from awl.key import LOCAL
 from awl.reading.facts import Facts
 from awl_milter.headers.status import judged_origins
 from awl_milter.saved.files import Mail, MailReader
-from awl_milter.saved.parts import decoded, parts
+from awl_milter.saved.parts import Refused, decoded, parts
 
 _ADVICE = "; forward the message as an attachment"
 _INLINE = "it is an inline forward, which has lost the original's headers" + _ADVICE
 _REDIRECTED = "it was redirected by a user, which hides the original's origin" + _ADVICE
+_TWICE = "it is itself a user's forward; give the message that is attached to it"
 _UNPROVEN = (
     "it is a forward, but its headers do not prove that a user of this site sent it; "
     "give the delivered copy, and list your own relays in trusted_networks"
@@ -33,10 +34,6 @@ _QUOTED = re.compile(
     re.I | re.M,
 )
 _TEXT_SEARCHED = 1 << 17
-
-
-class Refused(Exception):
-    """It is a user's forward, but nothing can be learned from it."""
 
 
 def may_be_users(facts: Facts) -> bool:
@@ -74,6 +71,12 @@ def is_forward(mail: Mail, facts: Facts) -> bool:
     return False
 
 
+def refuse_forward(mail: Mail, facts: Facts) -> None:
+    """Raises Refused for an attached message that is itself a user's forward, whose sender is not to blame."""
+    if is_forward(mail, facts):
+        raise Refused(_TWICE)
+
+
 def _is_users(facts: Facts) -> bool:
     """The Received headers and the milter must agree: while the milter is down, a sender can write its status."""
     origins = judged_origins(facts.headers)
@@ -86,4 +89,4 @@ def attachments(mail: Mail, reader: MailReader) -> Iterator[Mail]:
     """The messages attached to a forward."""
     found = (content for kind, content in parts(mail) if kind != "text")
     for number, content in enumerate(found, 1):
-        yield from reader.read_enclosed(f"{mail.source}, attachment {number}", content)
+        yield from reader.read_plain(f"{mail.source}, attachment {number}", content)

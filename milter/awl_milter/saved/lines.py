@@ -36,6 +36,11 @@ class Lines(Iterator[str]):
         """Put back the line that was given last."""
         self._at -= len(line)
 
+    def peek(self) -> str:
+        """The next line, which stays unread."""
+        self.unread(line := next(self, ""))
+        return line
+
     def skimmed(self) -> Iterator[str]:
         """Each line that starts with "From " and the one before it, and a few others."""
         while self._at < len(self._held) or self._read_on():

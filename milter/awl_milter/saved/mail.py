@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from awl.key import to_bytes
 from awl.message import MAX_HEADER_BYTES, Headers, Message
@@ -15,6 +15,7 @@ from awl_milter.headers.originals import restore_originals
 from awl_milter.headers.status import as_judged
 from awl_milter.saved import forwards, wrappers
 from awl_milter.saved.files import Mail, MailReader
+from awl_milter.saved.parts import Refused
 from awl_milter.settings.declared import Config
 from awl_milter.text.terminal import warn
 
@@ -104,15 +105,25 @@ class SavedMail:
         for mail, facts, sender in self._with_senders(reader.read(paths), reader):
             try:
                 is_forward = forwards.is_forward(mail, facts)
-            except forwards.Refused as reason:
+            except Refused as reason:
                 reader.fail(f"{mail.source}: {reason}")
                 continue
             if not is_forward:
                 yield Report(mail.source, as_judged(facts, self._policy), sender)
                 continue
-            attached = forwards.attachments(mail, self._reader)
-            for inner, inner_facts, inner_sender in self._with_senders(attached, self._reader):
+            for inner, inner_facts, inner_sender in self._with_senders(forwards.attachments(mail, reader), reader):
+                try:
+                    forwards.refuse_forward(inner, inner_facts)
+                except Refused as reason:
+                    reader.fail(f"{inner.source}: {reason}")
+                    continue
                 yield Report(inner.source, as_judged(inner_facts, self._policy), inner_sender, sender.slot.address)
+
+    def as_spooled(self, source: str, binary: IO[bytes]) -> Report | None:
+        """One plain message as the milter judged it, if it has a sender. Nothing is searched, split or unpacked."""
+        for _, facts, sender in self._with_senders(self._reader.read_plain(source, binary), self._reader):
+            return Report(source, as_judged(facts, self._policy), sender)
+        return None
 
     def close(self) -> None:
         if self._verifier is not None:

@@ -9,7 +9,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from typing import IO, NamedTuple
 
 from awl.key import to_bytes
@@ -23,6 +23,11 @@ _MESSAGE_NAMES = (".eml", ".emlx", ".msg")
 _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/=]")
 _LONGEST_LINE = 1 << 16
 _DEEPEST = 10
+_MOST_PARTS = 5000
+
+
+class Refused(Exception):
+    """Nothing can be learned from the message."""
 
 
 class Part(NamedTuple):
@@ -37,7 +42,7 @@ def parts(mail: Mail) -> Iterator[Part]:
     if mail.body is not None:
         mail.body.seek(0)
         lines = iter(partial(mail.body.readline, _LONGEST_LINE), b"")
-        yield from _walk(mail.headers, lines, "text/plain", 0)
+        yield from _walk(mail.headers, lines, "text/plain", 0, count())
 
 
 def decoded(value: str) -> str:
@@ -51,9 +56,11 @@ def decoded(value: str) -> str:
         return value
 
 
-def _walk(headers: Headers, lines: Iterator[bytes], default: str, depth: int) -> Iterator[Part]:
+def _walk(headers: Headers, lines: Iterator[bytes], default: str, depth: int, seen: Iterator[int]) -> Iterator[Part]:
     from email.message import Message
 
+    if next(seen) > _MOST_PARTS:
+        raise Refused(f"it has more than {_MOST_PARTS:,} parts")
     mime = Message()
     mime.set_default_type(default)
     for name in ("content-type", "content-disposition"):
@@ -70,7 +77,7 @@ def _walk(headers: Headers, lines: Iterator[bytes], default: str, depth: int) ->
         for section in _sections(lines, to_bytes(f"--{boundary}")) if boundary and depth < _DEEPEST else ():
             first = next(section, b"")
             text = (line.decode("latin-1") for line in chain([first], section))
-            yield from _walk(read_headers(text)[0] if first.strip() else Headers(), section, default, depth + 1)
+            yield from _walk(read_headers(text)[0] if first.strip() else Headers(), section, default, depth + 1, seen)
         return
     message = form in _MESSAGE_TYPES or name.endswith(_MESSAGE_NAMES)
     if original or message or form.startswith("text/"):

@@ -1,6 +1,7 @@
 """Takes the original out of the report in which SpamAssassin encloses spam (`report_safe` 1 or 2)."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import IO
 
 from awl.message import MAX_HEADER_BYTES, Headers
@@ -8,7 +9,7 @@ from awl.policy import VERDICT_NAMES
 from awl.reading.received import is_wrappers_line
 from awl_milter.headers.status import OWN_NAMES, judged_origins
 from awl_milter.saved.files import Mail, MailReader
-from awl_milter.saved.parts import parts
+from awl_milter.saved.parts import Refused, parts
 
 _RECIPIENT_NAMES = ("x-original-to", "delivered-to")
 
@@ -27,9 +28,9 @@ def original(wrapper: Mail, reader: MailReader, score_names: Collection[str]) ->
     if judged_origins(wrapper.headers):  # the milter saw where it came from, so it only poses as a wrapper
         return
     outer = {*score_names, *VERDICT_NAMES, *_RECIPIENT_NAMES}
-    for kind, content in parts(wrapper):
-        if kind == "original":
-            for mail in reader.read_enclosed(wrapper.source, content) if _has_whole_headers(content) else ():
+    with suppress(Refused):
+        for content in (content for kind, content in parts(wrapper) if kind == "original"):
+            for mail in reader.read_plain(wrapper.source, content) if _has_whole_headers(content) else ():
                 inner = [name for name in mail.headers.names() if name not in outer and name not in OWN_NAMES]
                 fields = [(name, value) for name in outer for value in wrapper.headers.all(name)]
                 fields += [(name, value) for name in inner for value in mail.headers.all(name)]

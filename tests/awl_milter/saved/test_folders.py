@@ -1,7 +1,14 @@
+import gzip
+import os
+import random
 import shutil
+import stat
+import tarfile
+import zipfile
 
 import pytest
 
+from awl_milter.saved.files import MailReader
 from tests.support.mail import as_bytes, fields, mbox
 
 
@@ -51,3 +58,110 @@ def test_reading_no_message_fails(site, maildir, command):
     site.write("deleted", mbox([("X-Mozilla-Status", "0008"), *fields()]))
     for path in ("Maildir/.Empty", "deleted", "Maildir/dovecot.index.log"):
         assert site.run(*command, path, status=1).err.endswith(f"{path}: there is no message to read\n")
+
+
+def pack(folder, form, chance):
+    """Packs what is in the folder, in any order."""
+    paths = sorted(os.path.join(top, name) for top, folders, files in os.walk(folder) for name in folders + files)
+    chance.shuffle(paths)
+    packed = f"{folder}.{form}"
+    with zipfile.ZipFile(packed, "w") if form == "zip" else tarfile.open(packed, f"w:{form}") as archive:
+        for path in paths:
+            name = os.path.relpath(path, folder)
+            if form != "zip":
+                archive.add(path, chance.choice(["", "./"]) + name, recursive=False)
+            elif os.path.islink(path):
+                (info := zipfile.ZipInfo(name)).external_attr = stat.S_IFLNK << 16
+                archive.writestr(info, os.readlink(path))
+            else:
+                archive.write(path, name)
+    return packed
+
+
+def read(path, subfolders=False):
+    """The messages' places and scores, the places complained of, and the number of failures."""
+    complaints = []
+    reader = MailReader(complaints.append, subfolders=subfolders)
+    found = [(m.source.removeprefix(str(path)), m.headers.first("x-spam-score")) for m in reader.read([str(path)])]
+    return found, [line.removeprefix(str(path)).partition(": ")[0] for line in complaints], reader.failures
+
+
+FOLDERS = [
+    "cur",
+    "cur",
+    "new",
+    "tmp",
+    "Junk",
+    ".Junk",
+    ".Junk.Old",
+    ".maildir",
+    ".git",
+    "a",
+    "a b",
+    "sieve",
+    "__MACOSX",
+]
+FILES = ["1", "9.", "10.", "a.eml", "a-z", ".hidden", "Inbox.msf", "cyrus.index", "x.sieve", "prefs.js", "\u00e9"]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_archive_reads_as_its_folder(tmp_path, seed):
+    chance, messages = random.Random(seed), 0
+    for number in range(20):
+        (root := tmp_path / str(number)).mkdir()
+        folders, files = [root], []
+        for score in range(chance.randrange(60)):
+            kind = chance.choice(["folder"] * 4 + ["file"] * 6 + ["hard", "soft", "soft folder"])
+            path = chance.choice(folders) / chance.choice(FOLDERS if "folder" in kind else FILES)
+            if os.path.lexists(path):
+                continue
+            if kind == "folder":
+                path.mkdir()
+                folders.append(path)
+            elif kind == "file" or not files:
+                mail = as_bytes(fields(score))
+                path.write_bytes(
+                    chance.choice([mail, mail, gzip.compress(mail), mbox(fields(score), fields()), b"", b"?"])
+                )
+                files.append(path)
+            elif kind == "hard":
+                os.link(chance.choice(files), path)
+            else:
+                targets = folders if "folder" in kind else [*files, root / "missing", path]
+                path.symlink_to(os.path.relpath(chance.choice(targets), path.parent))
+        for packed in [pack(root, form, chance) for form in ("", "gz", "zip")]:
+            for subfolders in (False, True):
+                expected = read(root, subfolders)
+                assert read(packed, subfolders) == expected, packed
+                messages += len(expected[0])
+    assert messages > 100
+
+
+LAYOUTS = {
+    "LAYOUT=fs": (["M/cur/1", "M/Junk/cur/spam"], [], 1),
+    "maildir": ([".maildir/cur/1", ".maildir/.Junk/cur/spam"], [], 1),
+    "thunderbird": ([".thunderbird/p/Mail/1"], [".thunderbird/profiles.ini", ".thunderbird/p/logins.txt"], 0),
+    "takeout": (["Takeout/Mail/1"], ["Takeout/archive_browser.html", "Takeout/Mail/User Settings/Filters.json"], 0),
+    "cyrus": (["bo/1."], ["bo/cyrus.header", "bo/cyrus.index", "bo/cyrus.cache"], 0),
+    "sieve": (["M/cur/1"], ["M/sieve/filter", "sieve/a.sieve", "sieve/a.svbin"], 0),
+}
+
+
+@pytest.mark.parametrize("form", [None, "gz", "zip"])
+@pytest.mark.parametrize(("mail", "side", "left_out"), LAYOUTS.values(), ids=LAYOUTS)
+def test_each_programs_layout_gives_its_mail_and_no_error(site, form, mail, side, left_out):
+    for name in mail + side:
+        site.write(f"top/{name}", fields() if name in mail else b"{}")
+    top = site.folder / "top"
+    found, complaints, failures = read(pack(top, form, random.Random(1)) if form else top)
+    assert (found, len(complaints), failures) == ([(f"/{mail[0]}", "1.0")], left_out, 0)
+
+
+def test_links_are_followed_but_never_out_of_an_archive(site):
+    top = site.write("top/a", fields(1)).parent
+    os.link(top / "a", top / "b")
+    (top / "c").symlink_to(site.write("elsewhere/1", fields(2)).parent)
+    (top / "d").symlink_to("../elsewhere/1")
+    (top / "up").symlink_to(".")
+    assert read(top) == ([("/a", "1"), ("/b", "1"), ("/c/1", "2"), ("/d", "2")], [], 0)
+    assert read(pack(top, "", random.Random(1))) == ([("/a", "1"), ("/b", "1")], ["/c", "/d"], 2)

@@ -1,4 +1,5 @@
 import base64
+import gzip
 from contextlib import closing
 
 import pytest
@@ -94,3 +95,19 @@ def test_as_judged_takes_a_forward_for_itself(site):
     paths = [site.write("a", multipart(head(), attached())), site.write("b", head())]
     with closing(SavedMail(site.config)) as saved:
         assert [sender.slot.key for _, _, sender in saved.as_judged(map(str, paths))] == [f"{BO}|ip=local"] * 2
+
+
+def test_a_forward_of_a_forward_never_reports_the_colleague(site):
+    colleague = head(sender="cy@example.test")
+    inner = [multipart(colleague, attached()), as_bytes(colleague), wrapped(multipart(head([LOGIN]), attached()))]
+    mail = multipart(head(), *(("message/rfc822", one) for one in inner), attached(), boundary="outer")
+    done = site.run("learn", "--spam", input=mail, status=1)
+    assert done.out == f"-, attachment 4: {EVE}|ip=203.0: learned as spam (by {BO})\n"
+    assert (done.err.count("is itself a user's forward"), done.err.count("inline forward")) == (2, 1)
+
+
+def test_an_attachment_is_never_unpacked_and_parts_are_bounded(site):
+    packed = "message/rfc822\nContent-Transfer-Encoding: base64", base64.encodebytes(gzip.compress(junk()))
+    assert "it is compressed" in site.run("learn", "--spam", input=multipart(head(), packed), status=1).err
+    crowded = multipart(head(), *[("image/png", b"")] * 5001)
+    assert "more than 5,000 parts" in site.run("learn", "--spam", input=crowded, status=1).err

@@ -23,3 +23,17 @@ def test_any_file_gives_the_same_mail_either_way(tmp_path, start, rest):
 
     (path := tmp_path / "box").write_bytes(start + rest)
     assert read() == read(raw_limit=1e9)
+
+
+def test_only_an_envelope_splits_an_mbox(tmp_path):
+    def count(line):
+        (path := tmp_path / "box").write_bytes(ENVELOPE + b"To: a\n\nHello.\n\n" + line + b"\n")
+        complaints = []
+        return len(list(MailReader(complaints.append).read([str(path)]))) + len(complaints)
+
+    text = [b"From 10:30 to 11:00", b"From 10:30 to 11:00\nDate: Monday", b"From 9 to 10:30\nSubject: budget"]
+    text += [b"From here\nNote: none", b"From ann@example.com at 10:30:\nyes", b"From 7 Dec 2026 10:30:00 on"]
+    envelopes = [b"From - Mon Dec 07 10:00:00 2026", b"From 17@xxx Mon Dec 07 10:00:00 +0000 2026", b"From ann"]
+    envelopes += [b"From a Mon, 7 Dec 2026 10:00:00 +0000", b"From a 2026-12-07 10:00:00", b"From "]
+    assert [line for line in text if count(line) != 1] == []
+    assert [line for line in envelopes if count(line + b"\nReceived: x") != 2] == []

@@ -1,3 +1,4 @@
+import base64
 import bz2
 import gzip
 import io
@@ -7,6 +8,7 @@ import resource
 import struct
 import sys
 import tarfile
+import time
 import zipfile
 import zlib
 
@@ -50,6 +52,8 @@ def tarred(data):
 
 FORMS = {name: module.compress for name, module in COMPRESSORS.items()}
 FORMS |= {"dovecot": dovecot_lz4, "zip": zipped, "tar": tarred, "tar.xz": lambda data: lzma.compress(tarred(data))}
+FORMS["lzma"] = lambda data: lzma.compress(data, lzma.FORMAT_ALONE)
+FORMS["pzstd"] = lambda data: b"P*M\x18" + struct.pack("<II", 4, len(frame := zstd.compress(data))) + frame
 
 
 def little_memory():
@@ -121,8 +125,54 @@ def test_bombs_and_foreign_forms_are_named_with_the_way_out(site):
         "msgconvert": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(600),
         "readpst": b"!BDN\1\2\3\4SM" + bytes(600),
         "doveadm backup": b"2 M1e C5f000000\n",
+        "MMDF": b"\1\1\1\1\n" + box,
         "7z x": b"7z\xbc\xaf\x27\x1c",
     }
     paths = [site.write(str(number), data) for number, data in enumerate(cases.values())]
     lines = site.run("replay", *paths, status=1, preexec_fn=little_memory).err.splitlines()
     assert [line for line, cause in zip(lines, cases, strict=True) if cause not in line] == []
+
+
+def endless(piece, before=b"", module=gzip):
+    """About 4 GB of the piece."""
+    return module.compress(before) + module.compress(piece * (4 * MB // len(piece))) * 1000
+
+
+def packed_wrapper():
+    blank = base64.encodebytes(bz2.compress(b"\n" * (8 * MB)) * 1500 + b"\n\n")
+    return wrapped(blank).replace(b"=original\n", b"=original\nContent-Transfer-Encoding: base64\n")
+
+
+def tar_of_links():
+    (link := tarfile.TarInfo("link")).type, link.linkname = tarfile.LNKTYPE, "box"
+    links = [link.tobuf() for link.name in map(str, range(5000))]
+    return gzip.compress(tarred(b"\n" * MB)[:-1024] + b"".join(links) + bytes(1024))
+
+
+ENVELOPE, TOO_MUCH = mbox([])[:-9], "far more than the mail in it"
+EMPTINESS = {
+    "wrapper": (packed_wrapper, "it is compressed"),
+    "blank lines": (lambda: endless(b"\n"), TOO_MUCH),
+    "spaces": (lambda: endless(b" ", module=bz2), TOO_MUCH),
+    "headers": (lambda: endless(b"a: b\n"), TOO_MUCH),
+    "body": (lambda: endless(b"\nFrom a\n", mbox(fields())), TOO_MUCH),
+    "wrapper's body": (lambda: endless(b"\n", wrapped(b"")), TOO_MUCH),
+    "envelopes": (lambda: endless(ENVELOPE + b"x\n\n"), "1,000 errors in a row"),
+    "empty streams": (lambda: endless(gzip.compress(b"")), TOO_MUCH),
+    "empty members": (lambda: endless(tar_header(0)), TOO_MUCH),
+    "member of zeros": (lambda: endless(b"\0", tar_header(4000 * MB)), TOO_MUCH),
+    "links": (tar_of_links, TOO_MUCH),
+    "zip": (lambda: zipped(b"\n" * (50 * MB)), TOO_MUCH),
+}
+
+
+@pytest.mark.parametrize(("make", "cause"), EMPTINESS.values(), ids=EMPTINESS)
+def test_packed_emptiness_is_refused_quickly(site, make, cause):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (600 * MB, 600 * MB))
+        resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
+
+    paths = site.write("bad", make()), site.write("good", fields())
+    started = time.monotonic()
+    done = site.run("learn", "--spam", *paths, status=1, preexec_fn=cap)
+    assert cause in done.err and "good: " in done.out and time.monotonic() - started < 10
