@@ -3,7 +3,8 @@
 They go through the gate one at a time, so a message waits behind one report at most. A file is
 removed once its report is in the store, and before that user's next is read: a kill can only make
 the latest be learned twice, which changes nothing. A report that the store fails stays, and holds
-back that user's later ones, since the opposite report withdraws the first.
+back that user's later ones, since the opposite report withdraws the first. A file that cannot
+be opened stays too, but holds back no other. Any other bad report is logged and dropped.
 """
 
 import threading
@@ -82,10 +83,12 @@ class ReportLearner:
                 self._log.warning(f"{label} is dropped: {error}")
             except FileNotFoundError:
                 continue
-            except OSError:
-                raise
+            except OSError as error:
+                self._log.rarely("unread", f"{label} is not learned yet: {report.path}: {error.strerror}")
+                continue
             except Exception as error:  # it would fail again, and block all behind it
                 self._surprise(label, error)
+                self._log.warning(f"{label} is dropped: reading or learning it raised {type(error).__name__}")
             report.remove()
 
 
@@ -126,10 +129,10 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
 def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:
     if flaw := report.flaw():
         raise _Unusable(flaw)
-    open(report.path, "rb").close()  # one that we may not read is to wait, and not be dropped
     complaints: list[str] = []
     # The body is cut short, and the status header names the signer.
-    with closing(SavedMail(replace(config, dkim=DkimOptions()), complain=complaints.append)) as saved:
-        for _, facts, sender in saved.as_judged([report.path]):
-            return facts, sender
+    saved = SavedMail(replace(config, dkim=DkimOptions()), complain=complaints.append)
+    with closing(saved), open(report.path, "rb") as file:
+        if found := saved.as_spooled(report.path, file):
+            return found.facts, found.sender
     raise _Unusable("; ".join(complaints).replace(f"{report.path}: ", "") or "it holds no message")

@@ -1,15 +1,20 @@
 """The shipped hook and a real serve, with the spool between them."""
 
+import base64
+import bz2
+import gzip
 import os
 import shutil
 import signal
 import subprocess
 import time
+from unittest.mock import Mock
 
 import pytest
 
+from awl_milter.daemon import reporting
 from awl_milter.settings.ini import load_config
-from tests.support.mail import as_bytes, fields, mbox
+from tests.support.mail import as_bytes, fields, mbox, wrapped
 from tests.support.process import ROOT, wait_for
 
 
@@ -99,6 +104,30 @@ def test_bad_files_are_dropped_and_block_nothing(site, spool, start):
     serve.wait_for_log("outcome=new")
     assert (serve.log.count("is dropped"), serve.log.count("outcome="), target.exists()) == (7, 1, True), serve.log
     wait_for(lambda: set(os.listdir(spool)) == {folder.name, "README", "part.2"}, lambda: os.listdir(spool))
+
+
+def test_a_wrapper_is_opened_but_nothing_is_unpacked(spool, start):
+    blank = base64.encodebytes(bz2.compress(b"\n" * (8 << 20)) * 1500 + b"\n\n")
+    bomb = wrapped(blank).replace(b"=original\n", b"=original\nContent-Transfer-Encoding: base64\n")
+    for message in (bomb, wrapped(as_bytes(fields(sender="eve@example.org")))):
+        hand_in(spool, message=message)
+    (spool / "1000000000.1.spam.bo.eml").write_bytes(gzip.compress(as_bytes(fields())))
+    serve = start()
+    assert outcomes(serve, spool, 1) == ["new"] and "from=<eve@example.org>" in serve.log
+    assert serve.log.count("is dropped: it is compressed") == 2
+
+
+def test_a_report_that_fails_in_any_way_is_logged_and_holds_up_no_other(site, spool, monkeypatch):
+    for _ in range(3):
+        hand_in(spool)
+    first, log = min(spool.iterdir()), Mock()
+    failures = [PermissionError(13, "Permission denied"), ValueError(), "outcome=new"]
+    monkeypatch.setattr(reporting, "_learn", Mock(side_effect=failures))
+    monkeypatch.setattr(reporting, "_LOOK_EVERY", 60)
+    learner = reporting.ReportLearner(lambda: (site.config, Mock(), Mock()), log, Mock())
+    wait_for(lambda: list(spool.iterdir()) == [first], lambda: log.mock_calls)
+    learner.close()
+    assert "Permission denied" in log.rarely.call_args[0][1] and "is dropped" in log.warning.call_args[0][0]
 
 
 def test_a_reload_finds_a_new_spool(site, start):
