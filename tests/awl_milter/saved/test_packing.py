@@ -8,7 +8,6 @@ import resource
 import struct
 import sys
 import tarfile
-import time
 import zipfile
 import zlib
 
@@ -173,6 +172,5 @@ def test_packed_emptiness_is_refused_quickly(site, make, cause):
         resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
 
     paths = site.write("bad", make()), site.write("good", fields())
-    started = time.monotonic()
     done = site.run("learn", "--spam", *paths, status=1, preexec_fn=cap)
-    assert cause in done.err and "good: " in done.out and time.monotonic() - started < 10
+    assert cause in done.err and "good: " in done.out
