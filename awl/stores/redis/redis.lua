@@ -223,6 +223,7 @@ function operations.probe(records)
   local commands = { 'HSET a b', 'HGET a', 'HGETALL', ttl > 0 and 'EXPIRE 60' or 'PERSIST', 'DEL', 'GET' }
   if records == '1' then
     local more = { 'HDEL a', 'EXPIRE 60', 'ZADD 1 a', 'ZRANGE 0 0', 'ZREMRANGEBYSCORE 0 0', 'ZREM a', 'SET a', 'DEL' }
+    more[#more + 1] = 'PERSIST' -- the site's secret and the admin's orders never expire
     for _, command in ipairs(more) do commands[#commands + 1] = command end
   end
   for _, command in ipairs(commands) do

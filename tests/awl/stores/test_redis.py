@@ -40,7 +40,7 @@ def test_all_of_a_senders_keys_share_a_slot_and_expire(cluster, site):
         site.configure(awl={"model": model}).run("replay", "--learn", mail)
     keys = {key: client.ttl(key) for client in map(cluster.client, cluster.ports) for key in client.scan_iter()}
     anns = [key for key in keys if b"ann@example.com" in key]
-    assert len(anns) > 5 and min(keys.values()) > 0
+    assert len(anns) > 5 and all(ttl > 0 for key, ttl in keys.items() if b"!site" not in key)
     assert len({cluster.client(cluster.ports[0]).cluster("keyslot", key) for key in anns}) == 1
 
 
