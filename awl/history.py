@@ -129,7 +129,7 @@ class Record(NamedTuple):
 
 
 Item = Entry | Record
-Change = Callable[[Mapping[RecordKey, Record]], Mapping[RecordKey, Record | None]]
+RecordEdit = Callable[[Mapping[RecordKey, Record]], Mapping[RecordKey, Record | None]]
 """Given the records that are there, those to store; None removes one. It may be called again."""
 
 

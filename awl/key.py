@@ -36,7 +36,7 @@ def fold_address(address: str) -> str:
 def mailbox(address: str, delimiters: str) -> str:
     """The address without its tag."""
     local, at, domain = address.rpartition("@")
-    tags = [place for delimiter in delimiters if (place := local.find(delimiter)) > 0]
+    tags = [position for delimiter in delimiters if (position := local.find(delimiter)) > 0]
     return local[: min(tags)] + at + domain if tags else address
 
 

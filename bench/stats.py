@@ -10,7 +10,7 @@ import click
 from awl.history import DAY, SITE
 from awl.stores import open_store
 from awl.stores.base import Store, chunks
-from awl_milter.stats.ledger import Change, Ledger
+from awl_milter.stats.ledger import ChangedVerdict, Ledger
 from bench.common import Result, medians, report, scratch, sender
 from bench.speed import entries
 from tests.support import databases
@@ -24,7 +24,9 @@ def fill_days(store: Store, days: int) -> None:
     ledger, now = Ledger(store, SITE), time.time()
     for when in (now - age * DAY for age in range(days)):
         day, messages = int(when // DAY), random.randrange(4000, 9000)
-        changes = [Change(when - n, sender(random.randrange(300))[0], 6.1, 3.4, False, "4A1B03") for n in range(150)]
+        changes = [
+            ChangedVerdict(when - n, sender(random.randrange(300))[0], 6.1, 3.4, False, "4A1B03") for n in range(150)
+        ]
         counts = {"messages": messages, "skipped:no-score": messages // 9, "spam_to_ham": len(changes)}
         ledger.add((((day, name), count) for name, count in counts.items()), (), changes, when)
         ledger.trim(now, [day])

@@ -37,7 +37,7 @@ class Facts(NamedTuple):
     correspondents: tuple[str, ...] = ()
     """The people to whom an authenticated user wrote this message."""
     required: float = 5.0
-    standing: bool | None = None
+    fixed_verdict: bool | None = None
     rspamd: bool = False
     """These three are the score's: see `Score`."""
     own: bool = False
@@ -67,7 +67,7 @@ class Facts(NamedTuple):
             self.sender,
             self.origin_ip,
             required=self.required,
-            standing=self.standing,
+            standing=self.fixed_verdict,
             authentication=self.authentication,
         )
 
@@ -89,7 +89,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         time.time() if message.time is None else message.time,
         headers,
         required=score.required,
-        standing=score.standing,
+        fixed_verdict=score.fixed_verdict,
         rspamd=score.rspamd,
         usual_threshold=RSPAMD_THRESHOLD if score.rspamd and policy.score.is_auto else float(policy.score.required),
     )

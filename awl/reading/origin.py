@@ -1,4 +1,4 @@
-"""Chooses the hop that stands for the sender's place on the network.
+"""Chooses the relay that stands for where the sender is on the network.
 
 The Received headers are believed from the top for as long as the site's own machines wrote them. Only
 there can a login, or a scanner's wrapper, be told from a sender who poses as one.
@@ -13,7 +13,7 @@ from awl.key import LOCAL, NO_NETWORK, network_base
 from awl.message import Message
 from awl.network import IPAddress, IPNetwork, is_public, parse_ip
 from awl.policy import Policy
-from awl.reading.received import is_wrappers_line, parse_hop_or_fetch, parse_received
+from awl.reading.received import is_wrappers_line, parse_received, parse_relay_or_fetch
 
 _WORD = re.compile(r"[\w.:-]+", re.ASCII)
 _CLAIM = re.compile(r"\b(?:helo|ehlo)\b[^;]*", re.ASCII | re.IGNORECASE)
@@ -52,9 +52,9 @@ def find_origin(message: Message, policy: Policy) -> Origin:
 
 
 def _is_saved_at_login(message: Message) -> bool:
-    """A file whose top hop is the login could be from anywhere, so it keeps SpamAssassin's key."""
-    hops = filter(None, map(parse_received, message.headers.all("received")))
-    return message.client is None and next(hop for hop in hops if not hop.is_delivery).authenticated
+    """A file whose top relay is the login could be from anywhere, so it keeps SpamAssassin's key."""
+    relays = filter(None, map(parse_received, message.headers.all("received")))
+    return message.client is None and next(relay for relay in relays if not relay.is_delivery).authenticated
 
 
 def _base(address: IPAddress, policy: Policy) -> str:
@@ -75,20 +75,20 @@ def _entry(message: Message, policy: Policy) -> Origin:
             return outside
     delivering, fetched = client is None, False
     for value in message.headers.all("received"):
-        hop = parse_hop_or_fetch(value)
-        if hop is None:
+        relay = parse_relay_or_fetch(value)
+        if relay is None:
             if is_wrappers_line(value):
                 return _WRAPPED
-        elif hop.is_fetch:  # from here on the headers, and any login, are another site's
+        elif relay.is_fetch:  # from here on the headers, and any login, are another site's
             end, fetched = Origin(None, NO_NETWORK), True
-        elif not (delivering and hop.is_delivery):
+        elif not (delivering and relay.is_delivery):
             delivering = False
-            if hop.authenticated and not fetched:
+            if relay.authenticated and not fetched:
                 # Under earliest a site need list nothing, so any private address may be a relay.
-                if not _is_listed(hop.address, policy) and (policy.origin == "trusted" or is_public(hop.address)):
+                if not _is_listed(relay.address, policy) and (policy.origin == "trusted" or is_public(relay.address)):
                     return _LOGGED_IN
                 end = _LOGGED_IN
-            elif outside := _outside(hop.address, policy, value):
+            elif outside := _outside(relay.address, policy, value):
                 return outside
     return end
 
@@ -102,7 +102,7 @@ def _is_in(address: IPAddress, networks: Sequence[IPNetwork]) -> bool:
 
 
 def _outside(address: IPAddress, policy: Policy, line: str | None = None) -> Origin | None:
-    """None for a machine of the site's own. One that hides its clients says nothing of their place."""
+    """None for a machine of the site's own. One that hides its clients says nothing of where they are."""
     hides = _is_in(address, policy.untrusted_networks)
     if not is_public(address):
         return Origin(None, _base(address, policy)) if hides else None
@@ -119,12 +119,12 @@ def _oldest_first(message: Message, policy: Policy) -> Iterator[IPAddress]:
     if message.client is None:  # a saved copy starts with its delivery, which no milter saw
         lines = list(dropwhile(_is_delivery, lines))
     for value in reversed(lines):
-        if hop := parse_received(value):
-            yield hop.address
+        if relay := parse_received(value):
+            yield relay.address
     if message.client is not None and message.client.address is not None:
         yield message.client.address
 
 
 def _is_delivery(value: str) -> bool:
-    hop = parse_received(value) if "lmtp" in value.lower() else None
-    return hop is not None and hop.is_delivery
+    relay = parse_received(value) if "lmtp" in value.lower() else None
+    return relay is not None and relay.is_delivery

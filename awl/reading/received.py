@@ -50,7 +50,7 @@ _EXIM_NAME = re.compile(r"from ([\w.-]+) \(\[", re.ASCII)
 _JAVA_NAME = re.compile(r"(?:[\w-]+\.[\w.-]+|localhost)?/", re.ASCII)  # Java prints NAME/ADDRESS
 
 
-class Hop(NamedTuple):
+class Relay(NamedTuple):
     """A machine that handed the message on, or from which it was fetched."""
 
     address: IPAddress
@@ -70,27 +70,27 @@ class Hop(NamedTuple):
         return self.protocol in _FETCH
 
 
-def parse_received(value: str) -> Hop | None:
-    """The hop that a Received header records; None if it names no peer or is a mailbox fetch."""
-    hop = parse_hop_or_fetch(value)
-    return None if hop is None or hop.is_fetch else hop
+def parse_received(value: str) -> Relay | None:
+    """The relay that a Received header records; None if it names no peer or is a mailbox fetch."""
+    relay = parse_relay_or_fetch(value)
+    return None if relay is None or relay.is_fetch else relay
 
 
-def parse_hop_or_fetch(value: str) -> Hop | None:
+def parse_relay_or_fetch(value: str) -> Relay | None:
     start = value.find("with ", 0, _LONGEST_REMEMBERED)
-    if start > 0 and (hop := _from_start(value[: value.find(" ", start + 5, _LONGEST_REMEMBERED) + 1])):
-        return hop
+    if start > 0 and (relay := _from_start(value[: value.find(" ", start + 5, _LONGEST_REMEMBERED) + 1])):
+        return relay
     return _parse(value.lower(), lenient=True)
 
 
 @lru_cache(2048)
-def _from_start(start: str) -> Hop | None:
-    """The hop, if this much of a line settles it. Up to its protocol, a relay's line is always the same."""
-    hop = _parse(start.lower(), lenient=False)
-    return hop if hop and hop.protocol else None
+def _from_start(start: str) -> Relay | None:
+    """The relay, if this much of a line settles it. Up to its protocol, a relay's line is always the same."""
+    relay = _parse(start.lower(), lenient=False)
+    return relay if relay and relay.protocol else None
 
 
-def _parse(value: str, lenient: bool) -> Hop | None:
+def _parse(value: str, lenient: bool) -> Relay | None:
     if usual := _USUAL.match(value):
         return _hop(parse_ip(usual[1]), usual[2])
     return _parse_clauses(value, lenient)
@@ -108,7 +108,7 @@ def is_wrappers_line(value: str) -> bool:
     return bool(_WRAPPER.match(value))
 
 
-def _parse_clauses(value: str, lenient: bool = True) -> Hop | None:
+def _parse_clauses(value: str, lenient: bool = True) -> Relay | None:
     start = _START.match(value)
     if start is None:
         return None
@@ -125,10 +125,10 @@ def _parse_clauses(value: str, lenient: bool = True) -> Hop | None:
     return _hop(_peer(name, words, comments), protocol)
 
 
-def _hop(peer: IPAddress | None, protocol: str) -> Hop | None:
+def _hop(peer: IPAddress | None, protocol: str) -> Relay | None:
     if peer is None:  # getmail names no address; what matters of a fetch is only that it happened
-        return Hop(IPv4Address(0), protocol) if protocol in _FETCH else None
-    return Hop(peer, protocol)
+        return Relay(IPv4Address(0), protocol) if protocol in _FETCH else None
+    return Relay(peer, protocol)
 
 
 def _clauses(tokens: list[str], lenient: bool) -> tuple[list[str], list[list[str]], str] | None:

@@ -44,7 +44,7 @@ class Score(NamedTuple):
     skipped: Skip | None
     required: float
     """This message's threshold."""
-    standing: bool | None = None
+    fixed_verdict: bool | None = None
     """The scanner's verdict, where that stands whatever the score."""
     rspamd: bool = False
     rules: Sequence[scanner.Rule] = ()
@@ -93,7 +93,7 @@ def read_score(headers: Headers, rules: ScoreRules) -> Score:
     listed = any(map(_LISTED.search, lines)) or (rspamd and scanner.rspamd_was_forced(headers))
     forced = listed or telling or not follows
     if forced or abs(score) > rules.limit:
-        return judged._replace(skipped=Skip.OVERRIDE, standing=said, is_extreme=not forced)
+        return judged._replace(skipped=Skip.OVERRIDE, fixed_verdict=said, is_extreme=not forced)
     return judged
 
 

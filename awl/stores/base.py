@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from awl.history import Change, Entry, EntrySlot, Item, Record, RecordKey, Size, Snapshot, Update
+from awl.history import Entry, EntrySlot, Item, Record, RecordEdit, RecordKey, Size, Snapshot, Update
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Store(ABC):
         """
 
     @abstractmethod
-    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+    def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
         """Read records of one user and owner, and write what follows from them."""
 
     @abstractmethod

@@ -119,12 +119,12 @@ def _from_url(scheme: str, rest: str) -> Location:
     # An @ in a query's value is not that.
     query_start = _QUERY.search(rest)
     login_end = rest.rfind("@", 0, query_start.start() if query_start else len(rest))
-    login, place = rest[: max(login_end, 0)], rest[login_end + 1 :]
+    login, server = rest[: max(login_end, 0)], rest[login_end + 1 :]
     if kind == "redis" and ":" not in login:  # redis-cli takes a lone word for the password
         login = f":{login}"
     user, _, password = login.partition(":")
-    place, _, query = place.partition("?")
-    authority, _, database = place.partition("/")
+    server, _, query = server.partition("?")
+    authority, _, database = server.partition("/")
     warnings: list[str] = []
     fields = last_of_each(parse_qsl(query, keep_blank_values=True), warnings)
     warnings += (about(name, "has no value, and is ignored") for name in ("user", "password") if fields.get(name) == "")

@@ -28,9 +28,9 @@ class _Changes(Table):
 
     def signed(self, slot: EntrySlot) -> list[Entry]:
         found: dict[str, Entry | None] = {entry.slot.base: entry for entry in self._below(slot)}
-        for place, entry in self.entries.get(slot[:2], {}).items():
-            if place.signer == slot.signer:
-                found[place.base] = entry
+        for kept_at, entry in self.entries.get(slot[:2], {}).items():
+            if kept_at.signer == slot.signer:
+                found[kept_at.base] = entry
         return [entry for entry in found.values() if entry]
 
     def put(self, entry: Entry) -> None:

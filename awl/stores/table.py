@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from awl.history import Change, Entry, EntrySlot, History, Item, Record, RecordKey, Snapshot, Update, record_key
+from awl.history import Entry, EntrySlot, History, Item, Record, RecordEdit, RecordKey, Snapshot, Update, record_key
 from awl.key import LOCAL, NO_NETWORK
 from awl.stores.base import Store
 
@@ -139,7 +139,7 @@ class TableStore(Store):
                 table.put_records([receipt])
             return earlier
 
-    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+    def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
         with self._transaction(True, [keys[0][:2]], records=True) as table:
             for key, record in change(table.get_records(keys)).items():
                 if record is None:

@@ -76,13 +76,13 @@ def _default_file() -> str:
 def _as_click_spells(arguments: list[str]) -> list[str]:
     """Perl also takes one dash, any letter case, a flag's first letters, and --min with no number."""
     spelled: list[str] = []
-    for place, argument in enumerate(arguments):
+    for position, argument in enumerate(arguments):
         if argument == "--":
-            return spelled + arguments[place:]
+            return spelled + arguments[position:]
         name, equals, value = argument.lstrip("-").partition("=")
         flag = next((flag for flag in _FLAGS if name and flag.startswith(name.lower())), None)
         if argument.startswith("-") and flag:
-            following = "".join(arguments[place + 1 : place + 2]).lstrip("+-")
+            following = "".join(arguments[position + 1 : position + 2]).lstrip("+-")
             if flag == "min" and not value and (equals or not following[:1].isdigit()):
                 equals, value = "=", "0"
             argument = f"--{flag}{equals}{value}"

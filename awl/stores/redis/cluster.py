@@ -25,11 +25,11 @@ def by_owner(update: Update) -> list[Update]:
     owners = dict.fromkeys([*home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
     others = Update(update.half_life)
     return [
-        (others if place else update)._replace(
+        (others if position else update)._replace(
             adds=[add for add in update.adds if add.key.owner == owner],
             reads=[key for key in update.reads if key.owner == owner],
         )
-        for place, owner in enumerate(owners)
+        for position, owner in enumerate(owners)
     ]
 
 
@@ -38,35 +38,37 @@ def send_round(client: Any, commands: Sequence[tuple[bytes, tuple[Any, ...]]], t
 
     Returns each command's reply or error. If a node cannot be connected to, it raises, and has sent nothing.
     """
-    places: dict[Any, list[int]] = {}
-    for place, (key, _) in enumerate(commands):
-        places.setdefault(client.get_redis_connection(client.get_node_from_key(key)).connection_pool, []).append(place)
+    positions: dict[Any, list[int]] = {}
+    for position, (key, _) in enumerate(commands):
+        positions.setdefault(client.get_redis_connection(client.get_node_from_key(key)).connection_pool, []).append(
+            position
+        )
     replies: dict[int, Any] = {}
 
     def release(pool: Any, connection: Any) -> None:
-        if any(place not in replies for place in places[pool]):
+        if any(position not in replies for position in positions[pool]):
             connection.disconnect()  # or the next caller would read a late reply as its own
         pool.release(connection)
 
     connections, failures = {}, {}
     with ExitStack() as stack:
-        for pool in places:
+        for pool in positions:
             connections[pool] = pool.get_connection()
             stack.callback(release, pool, connections[pool])
         for pool, connection in connections.items():
             try:
-                connection.send_packed_command(connection.pack_commands([commands[at][1] for at in places[pool]]))
+                connection.send_packed_command(connection.pack_commands([commands[at][1] for at in positions[pool]]))
             except (redis.RedisError, OSError) as error:
                 failures[pool] = error
         deadline = time.monotonic() + timeout
         for pool, connection in connections.items():
             try:
-                for place in () if pool in failures else places[pool]:
-                    replies[place] = _read(connection, deadline)
+                for position in () if pool in failures else positions[pool]:
+                    replies[position] = _read(connection, deadline)
             except (redis.RedisError, OSError) as error:
                 failures[pool] = error
-    unanswered = {place: error for pool, error in failures.items() for place in places[pool]}
-    return [replies[place] if place in replies else unanswered[place] for place in range(len(commands))]
+    unanswered = {position: error for pool, error in failures.items() for position in positions[pool]}
+    return [replies[position] if position in replies else unanswered[position] for position in range(len(commands))]
 
 
 def _read(connection: Any, deadline: float) -> Any:

@@ -35,7 +35,7 @@ def connector(location: Location, options: StoreOptions) -> Callable[[], Any]:
     base, _, way = location.scheme.partition("+")
     way, query = "unix" if base == "unix" else way, dict(location.query)
     try:
-        place, number = _database(location, way, query.pop("db") if query.get("db") else None)
+        target, number = _database(location, way, query.pop("db") if query.get("db") else None)
     except ValueError as error:
         raise StoreSettingError(f"{location}: {error}") from None
     login = {name: query.pop(f"sentinel_{name}", None) for name in ("username", "password") if way == "sentinel"}
@@ -46,11 +46,11 @@ def connector(location: Location, options: StoreOptions) -> Callable[[], Any]:
     port = 26379 if way == "sentinel" else 6379
     hosts = [(host or "localhost", given or port) for host, given in location.hosts or [("", None)]]
     if way == "unix":
-        return partial(redis.Redis, unix_socket_path=f"/{place}", db=number, **ours)
+        return partial(redis.Redis, unix_socket_path=f"/{target}", db=number, **ours)
     if way == "sentinel":
         # Silent sentinels must leave time to ask the next, and then the master.
         theirs = settings | login | _timeouts(options.timeout / (len(hosts) + 1))
-        return lambda: Sentinel(hosts, sentinel_kwargs=theirs).master_for(place, db=number, **ours)
+        return lambda: Sentinel(hosts, sentinel_kwargs=theirs).master_for(target, db=number, **ours)
     if way == "cluster":
         return lambda: RedisCluster(
             startup_nodes=[ClusterNode(*host) for host in hosts],  # type: ignore[no-untyped-call]
@@ -67,14 +67,14 @@ def _timeouts(seconds: float) -> dict[str, Any]:
 
 def _database(location: Location, way: str, option: str | None) -> tuple[str, int]:
     """The socket or the master's name, and the database's number."""
-    place, number = "", location.database
+    target, number = "", location.database
     if way == "unix":
-        place, number = number, ""
-        if location.hosts or not place:
+        target, number = number, ""
+        if location.hosts or not target:
             raise ValueError("a socket's path follows three slashes, as in redis+unix:///run/redis/redis.sock")
     elif way == "sentinel":
-        place, _, number = number.partition("/")
-        if not place:
+        target, _, number = number.partition("/")
+        if not target:
             raise ValueError("name the master, as in redis+sentinel://HOST,HOST/NAME")
     if number and option not in (None, number):
         raise ValueError("it names two databases")
@@ -82,7 +82,7 @@ def _database(location: Location, way: str, option: str | None) -> tuple[str, in
         raise ValueError("a Redis database must be a number, as in redis://HOST/0")
     if way == "cluster" and int(number):
         location.warnings.append("a cluster has only database 0, which is used; the table setting keeps lists apart")
-    return place, int(number)
+    return target, int(number)
 
 
 def _tls(query: dict[str, str], wanted: bool, way: str, warnings: list[str]) -> dict[str, Any]:

@@ -26,11 +26,11 @@ from redis.cluster import RedisCluster
 from awl.history import (
     DAY,
     LONGEST_ADDRESS,
-    Change,
     Entry,
     EntrySlot,
     Item,
     Record,
+    RecordEdit,
     RecordKey,
     Size,
     Snapshot,
@@ -150,12 +150,12 @@ class RedisStore(Store):
     def _round(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Each call's reply or error. None runs twice."""
         replies = send_round(self._client, [(c[1], ("EVALSHA", _SHA, *c)) for c in commands], self._timeout)
-        for place, reply in enumerate(replies):
+        for position, reply in enumerate(replies):
             if isinstance(reply, REFUSALS):
                 try:
-                    replies[place] = self._run(commands[place])  # which follows the slot to its node
+                    replies[position] = self._run(commands[position])  # which follows the slot to its node
                 except _ERRORS as error:
-                    replies[place] = error
+                    replies[position] = error
                     break  # each of the rest could take as long to fail
         return replies
 
@@ -189,13 +189,13 @@ class RedisStore(Store):
 
     def _update_command(self, update: Update) -> tuple[Any, ...]:
         receipt, slot, wanted = update.receipt, update.slot, _wanted(update)
-        places = {self._key("r", *key): place for place, key in enumerate(wanted, 1)}
+        positions = {self._key("r", *key): position for position, key in enumerate(wanted, 1)}
 
-        def place(key: bytes) -> int:
-            return places.setdefault(key, len(places) + 1)
+        def position(key: bytes) -> int:
+            return positions.setdefault(key, len(positions) + 1)
 
         def write(record: Record) -> dict[str, Any]:
-            at = dict(zip(("key", "index"), map(place, self._record_keys(record.key)), strict=False))
+            at = dict(zip(("key", "index"), map(position, self._record_keys(record.key)), strict=False))
             return {**at, "value": record.pack().decode(), "ttl": self._ttl_of(record.key)}
 
         plan: dict[str, Any] = {
@@ -208,9 +208,9 @@ class RedisStore(Store):
         if update.score is not None and slot:
             plan["score"] = repr(update.score)
         if slot:
-            plan["hash"] = place(self._key("e", *slot[:2]))
+            plan["hash"] = position(self._key("e", *slot[:2]))
             plan |= {"field": _field(slot).decode(), "fallback": slot.fallback is not None}
-        return self._command("update", list(places), json.dumps(plan))
+        return self._command("update", list(positions), json.dumps(plan))
 
     def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
         self._adopt_shortened(*slot[:2])
@@ -226,7 +226,7 @@ class RedisStore(Store):
             self.merge([entry._replace(slot=entry.slot._replace(address=address)) for entry in entries])
             self.discard(entries)
 
-    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
+    def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
         names = [self._key("r", *key) for key in keys]
         while True:  # until nobody has written in between
             old = dict(zip(keys, self._pipeline([("GET", name) for name in names]), strict=True))

@@ -76,7 +76,7 @@ class Connections:
             else:
                 borrowed.invalidate()  # that frees its locks, and the next may reach a better server
 
-    def insisting(self, work: Callable[[], T]) -> T:
+    def retry_on_conflict(self, work: Callable[[], T]) -> T:
         """Do the work, and again after each conflict, for as long as a lock would be waited for."""
         deadline, pause = time.monotonic() + self._dialect.options.timeout, 0.002
         while True:

@@ -18,7 +18,7 @@ from awl.stores.sql.queries import EntryQueries, RecordQueries
 _RECORD_COLUMNS = ("username", "owner", "name", "weight", "total", "time", "note")
 
 
-class Wording:
+class SqlFragments:
     """The parts of a script that depend only on the tables."""
 
     def __init__(self, server: Server, sql: sa.Dialect, entries: EntryQueries, records: RecordQueries) -> None:
@@ -79,8 +79,10 @@ class Script:
     Without `has_records`, that table is not named. A `trial` needs all the rights of a message, and keeps nothing.
     """
 
-    def __init__(self, wording: Wording, frame: Frame, update: Update, has_records: bool, trial: bool = False) -> None:
-        self._wording, self._frame, self._update = wording, frame, update
+    def __init__(
+        self, fragments: SqlFragments, frame: Frame, update: Update, has_records: bool, trial: bool = False
+    ) -> None:
+        self._fragments, self._frame, self._update = fragments, frame, update
         self.statements = list(frame.begin)
         self.values: dict[str, Any] = {}
         self._record_reads: list[int] = []
@@ -98,25 +100,25 @@ class Script:
         self._read_records(others if frame.lock_reads else [*written, *others], lock=False)
 
         conditions = [frame.locked or "1 = 1"]
-        if trial and not wording.server.rolls_back:
+        if trial and not fragments.server.rolls_back:
             conditions.append("1 = 0")
         if receipt:
-            conditions.append(f"NOT EXISTS (SELECT 1 FROM {wording.record_table} r WHERE {self._at([receipt.key])})")
+            conditions.append(f"NOT EXISTS (SELECT 1 FROM {fragments.record_table} r WHERE {self._at([receipt.key])})")
         if slot and update.score is not None:
             conditions.append(self._is_plain(slot))
-            self.values |= wording.entries.row(Entry(slot, 1, update.score))
+            self.values |= fragments.entries.row(Entry(slot, 1, update.score))
             self._entry_write = self._add(
-                f"{wording.offer_entry} WHERE {' AND '.join(conditions)} {wording.add_to_entry}"
+                f"{fragments.offer_entry} WHERE {' AND '.join(conditions)} {fragments.add_to_entry}"
             )
         if written:
             self._write_records(sorted(written.values()), " AND ".join(conditions))
         if trial:
-            self._add(f"DELETE FROM {wording.entry_table} WHERE 1 = 0")
+            self._add(f"DELETE FROM {fragments.entry_table} WHERE 1 = 0")
         self.statements += ["ROLLBACK" if trial else "COMMIT", *frame.release]
 
     def snapshot(self, answers: Sequence[Answer]) -> Snapshot | None:
         """None if the update has yet to be made."""
-        self._wording.server.check_locked(self._frame, answers)
+        self._fragments.server.check_locked(self._frame, answers)
         found = [RecordQueries.record(row) for index in self._record_reads for row in answers[index].rows]
         records = {record.key: record for record in found}
         slot, receipt = self._update.slot, self._update.receipt
@@ -150,7 +152,7 @@ class Script:
 
     def _select(self, what: str, lock: bool) -> int:
         if lock and self._frame.lock_reads:
-            return self._add(f"SELECT {self._wording.server.read_hint} {what} {self._frame.lock_reads}")
+            return self._add(f"SELECT {self._fragments.server.read_hint} {what} {self._frame.lock_reads}")
         return self._add(f"SELECT {what}")
 
     def _at(self, keys: Iterable[RecordKey]) -> str:
@@ -164,7 +166,7 @@ class Script:
 
     def _read_records(self, keys: Iterable[RecordKey], lock: bool) -> None:
         if where := self._at(keys):
-            what = f"{', '.join(_RECORD_COLUMNS)} FROM {self._wording.record_table} WHERE {where}"
+            what = f"{', '.join(_RECORD_COLUMNS)} FROM {self._fragments.record_table} WHERE {where}"
             self._record_reads.append(self._select(what, lock))
 
     def _write_records(self, records: Sequence[Record], condition: str) -> None:
@@ -172,28 +174,28 @@ class Script:
         named = [f"{value} AS {name}" for value, name in zip(first, _RECORD_COLUMNS, strict=True)]
         rows = " UNION ALL ".join(f"SELECT {', '.join(row)}" for row in (named, *rest))
         self._add(
-            f"INSERT INTO {self._wording.record_table} ({', '.join(_RECORD_COLUMNS)}) SELECT * FROM ({rows}) offered "
-            f"WHERE {condition} {self._wording.add_to_record(self._update.half_life)}"
+            f"INSERT INTO {self._fragments.record_table} ({', '.join(_RECORD_COLUMNS)}) SELECT * FROM ({rows}) offered "
+            f"WHERE {condition} {self._fragments.add_to_record(self._update.half_life)}"
         )
 
     def _matches(self, slot: EntrySlot) -> str:
-        return self._wording.signer if slot.signer else self._wording.own
+        return self._fragments.signer if slot.signer else self._fragments.own
 
     def _scope(self, slot: EntrySlot) -> str:
-        wording = self._wording
-        fallback = f" OR {wording.fallback}" if slot.fallback else ""
-        return f"{wording.entry_table} e WHERE {wording.address} AND ({self._matches(slot)}{fallback})"
+        fragments = self._fragments
+        fallback = f" OR {fragments.fallback}" if slot.fallback else ""
+        return f"{fragments.entry_table} e WHERE {fragments.address} AND ({self._matches(slot)}{fallback})"
 
     def _read_entries(self, slot: EntrySlot, lock: bool) -> None:
-        self.values |= self._wording.entries.at(slot)
-        what = f"{self._matches(slot)} AS matches, {self._wording.entry_columns} FROM {self._scope(slot)}"
+        self.values |= self._fragments.entries.at(slot)
+        what = f"{self._matches(slot)} AS matches, {self._fragments.entry_columns} FROM {self._scope(slot)}"
         self._entry_read = self._select(what, lock)
 
     def _is_plain(self, slot: EntrySlot) -> str:
         """The slot's entry is not damaged (0), and it has history (1) or there is no fallback (2) to move."""
-        wording = self._wording
+        fragments = self._fragments
         rank = (
-            f"CASE WHEN {wording.sound} THEN CASE WHEN {self._matches(slot)} THEN 1 ELSE 2 END "
-            f"WHEN {wording.own} THEN 0 END"
+            f"CASE WHEN {fragments.sound} THEN CASE WHEN {self._matches(slot)} THEN 1 ELSE 2 END "
+            f"WHEN {fragments.own} THEN 0 END"
         )
         return f"(SELECT coalesce(min({rank}), 1) FROM {self._scope(slot)}) = 1"

@@ -193,17 +193,17 @@ class SqlTable(Table):
 
     def _get_all(self, entries: Sequence[Entry]) -> list[Entry | None]:
         """What is at each one's slot, in one query for each list."""
-        places = [tuple(self._entries.at(entry.slot).values()) for entry in entries]
+        row_keys = [tuple(self._entries.at(entry.slot).values()) for entry in entries]
         emails: dict[Any, set[Any]] = {}
-        for user, email, *_ in places:
+        for user, email, *_ in row_keys:
             emails.setdefault(user, set()).add(email)
         there = {}
         for user, wanted in emails.items():
             for row in self._run(self._entries.of_addresses, {"at_username": user, "emails": list(wanted)}):
                 old = self._entries.entry(row)
-                _, *place = self._entries.at(old.slot).values()
-                there[(user, *place)] = old
-        return [there.get(place) for place in places]
+                _, *row_key = self._entries.at(old.slot).values()
+                there[(user, *row_key)] = old
+        return [there.get(row_key) for row_key in row_keys]
 
     def _row(self, entry: Entry) -> dict[str, Any]:
         if entry.slot.signer and not self._entries.has_signers:

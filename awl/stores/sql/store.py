@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Change, Entry, EntrySlot, Item, Record, RecordKey, Size, Snapshot, Update
+from awl.history import Entry, EntrySlot, Item, Record, RecordEdit, RecordKey, Size, Snapshot, Update
 from awl.key import NO_NETWORK, to_bytes
 from awl.stores.errors import HiddenRecordsError, StoreError
 from awl.stores.location import Location, StoreOptions
@@ -17,7 +17,7 @@ from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, Re
 from awl.stores.sql.dialects import dialect_for
 from awl.stores.sql.dialects.base import quoted
 from awl.stores.sql.dialects.server import Server
-from awl.stores.sql.message import Script, Wording
+from awl.stores.sql.message import Script, SqlFragments
 from awl.stores.sql.queries import SqlTable
 from awl.stores.sql.tables import RecordTable, find_entries
 from awl.stores.table import TableStore
@@ -33,7 +33,7 @@ class SqlStore(TableStore):
         self._dialect = dialect = dialect_for(location, options)
         self._connections = Connections(dialect, create)
         self._connect = self._connections.connect
-        self._insisting = self._connections.insisting
+        self._retry_on_conflict = self._connections.retry_on_conflict
         self._records = RecordTable(dialect)
         self._batches: dict[int, SqlTable] = {}
         try:
@@ -43,9 +43,11 @@ class SqlStore(TableStore):
         except StoreError:
             self.close()
             raise
-        self._wording: Wording | None = None
+        self._fragments: SqlFragments | None = None
         if isinstance(dialect, Server):
-            self._wording = Wording(dialect, self._connections.engine.dialect, self._entries, self._records.queries)
+            self._fragments = SqlFragments(
+                dialect, self._connections.engine.dialect, self._entries, self._records.queries
+            )
         self.holds_signers, self.holds_dates = self._entries.has_signers, self._entries.has_dates
         width = self._entries.codecs["ip"].width
         if width < _LONGEST_BASE:
@@ -66,40 +68,40 @@ class SqlStore(TableStore):
         return kind(f"{self.name}: this login may not read the table {table.fullname}")
 
     def update(self, update: Update) -> Snapshot:
-        if self._wording:
-            before = self._insisting(partial(self._in_one_trip, self._wording, update))
+        if self._fragments:
+            before = self._retry_on_conflict(partial(self._in_one_trip, self._fragments, update))
             if before is not None:
                 return before
-        return self._insisting(partial(super().update, update))
+        return self._retry_on_conflict(partial(super().update, update))
 
     def correct(self, slot: EntrySlot, score: float | None, receipt: Record | None = None) -> Record | None:
-        self._records.doubt()
-        return self._insisting(partial(super().correct, slot, score, receipt))
+        self._records.look_again()
+        return self._retry_on_conflict(partial(super().correct, slot, score, receipt))
 
-    def change(self, keys: Sequence[RecordKey], change: Change) -> None:
-        self._insisting(partial(super().change, keys, change))
+    def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
+        self._retry_on_conflict(partial(super().change, keys, change))
 
     def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
-        self._records.doubt()
+        self._records.look_again()
         return super().find_records(keys)
 
     def replace(self, user: str, address: str, entries: Sequence[Entry]) -> int:
-        self._records.doubt()
-        return self._insisting(partial(super().replace, user, address, entries))
+        self._records.look_again()
+        return self._retry_on_conflict(partial(super().replace, user, address, entries))
 
     def merge(self, items: Sequence[Item], *, overwrite: bool = False) -> list[Item]:
-        return self._insisting(partial(super().merge, items, overwrite=overwrite))
+        return self._retry_on_conflict(partial(super().merge, items, overwrite=overwrite))
 
     def discard(self, items: Sequence[Item], *, if_unchanged: bool = True) -> list[Item]:
-        self._records.doubt()
-        return self._insisting(partial(super().discard, items, if_unchanged=if_unchanged))
+        self._records.look_again()
+        return self._retry_on_conflict(partial(super().discard, items, if_unchanged=if_unchanged))
 
     def probe(self, records: bool = False) -> None:
         """A message's own statements, rolled back."""
         slot, record = EntrySlot("", "probe", NO_NETWORK), Record(_PROBE_KEY, 1.0, 0.0, 0.0)
-        if self._wording:
+        if self._fragments:
             update = Update(adds=[record] if records else [], reads=[record.key], slot=slot, score=0.0)
-            self._insisting(partial(self._in_one_trip, self._wording, update, trial=True))
+            self._retry_on_conflict(partial(self._in_one_trip, self._fragments, update, trial=True))
             return
         with self._transaction(write=True, records=records) as table:
             table.connection.exec_driver_sql("SAVEPOINT probe")
@@ -108,7 +110,7 @@ class SqlStore(TableStore):
             table.put_records([record] if records else [])
             table.connection.exec_driver_sql("ROLLBACK TO probe")
 
-    def _in_one_trip(self, wording: Wording, update: Update, trial: bool = False) -> Snapshot | None:
+    def _in_one_trip(self, fragments: SqlFragments, update: Update, trial: bool = False) -> Snapshot | None:
         """None if the update needs the longer way."""
         update = update._replace(slot=update.slot and self._held(update.slot))
         writes_records = bool(update.adds or update.receipt)
@@ -119,7 +121,7 @@ class SqlStore(TableStore):
                 self._records.look(connection)
         has_records = writes_records or self._records.is_there
         try:
-            return self._send(wording, update, has_records, trial)
+            return self._send(fragments, update, has_records, trial)
         except ReadOnlyError:
             pass
         except LostError:
@@ -133,14 +135,14 @@ class SqlStore(TableStore):
             if writes_records:
                 self._ensure_records()
             has_records = writes_records
-        return self._send(wording, update, has_records, trial)
+        return self._send(fragments, update, has_records, trial)
 
-    def _send(self, wording: Wording, update: Update, has_records: bool, trial: bool) -> Snapshot | None:
+    def _send(self, fragments: SqlFragments, update: Update, has_records: bool, trial: bool) -> Snapshot | None:
         owners = {record.key[:2] for record in (*update.adds, update.receipt) if record}
         if update.slot and update.score is not None:
             owners.add(update.slot[:2])
-        script = Script(wording, wording.server.frame(self._lock_names(owners)), update, has_records, trial)
-        return script.snapshot(self._connections.send(wording.server, script.statements, script.values))
+        script = Script(fragments, fragments.server.frame(self._lock_names(owners)), update, has_records, trial)
+        return script.snapshot(self._connections.send(fragments.server, script.statements, script.values))
 
     def _has_lost_records(self) -> bool:
         """Whether our table has been dropped, or the right to read it withdrawn."""
@@ -165,7 +167,7 @@ class SqlStore(TableStore):
         if batch := self._batches.get(threading.get_ident()):
             if records and not self._records.look(batch.connection):
                 self._records.queries.table.create(batch.connection)
-                self._records.doubt()
+                self._records.look_again()
             yield batch
             return
         if records:

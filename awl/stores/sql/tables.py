@@ -50,7 +50,7 @@ class RecordTable:
         """Whether a message should look for it again."""
         return not self.is_there and time.monotonic() >= self._next_look
 
-    def doubt(self) -> None:
+    def look_again(self) -> None:
         """Have the next caller look, if it was missing."""
         self._next_look = 0.0
 

@@ -42,8 +42,8 @@ def options_for(config: Config, url: str) -> StoreOptions:
 
 def _server(location: Location) -> tuple[object, ...]:
     """A URL can also name its server in an option, or by a socket's path."""
-    places = ("host", "hostaddr", "port", "service", "socket", "conninfo")
-    options = {(name, value) for name, value in location.query if value and name.endswith(places)}
+    server_options = ("host", "hostaddr", "port", "service", "socket", "conninfo")
+    options = {(name, value) for name, value in location.query if value and name.endswith(server_options)}
     return location.kind, location.hosts, options, location.scheme.endswith("unix") and location.database
 
 

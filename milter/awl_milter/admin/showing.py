@@ -90,7 +90,7 @@ def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | No
     if then and facts.sender and then.score is not None and then.skipped in (None, Skip.STORE_ERROR):
         # The scanner's headers may have been rewritten since.
         required = then.required if policy.score.is_auto else float(policy.score.required)
-        facts = facts._replace(score=then.score, skipped=None, standing=None, required=required)
+        facts = facts._replace(score=then.score, skipped=None, fixed_verdict=None, required=required)
     if recipient:
         facts = facts._replace(recipients=[recipient])
     return then, Scorer(policy).decide(facts, OverlayStore(store))

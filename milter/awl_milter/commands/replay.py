@@ -12,7 +12,7 @@ from awl_milter.admin.lists import open_for_command, open_in_memory
 from awl_milter.commands.common import PATH, Number, WholeNumber, config_option, subfolders_option
 from awl_milter.saved import rows
 from awl_milter.saved.evaluation import Evaluation
-from awl_milter.saved.hindsight import Hindsight
+from awl_milter.saved.learned import LearnedMail
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.replay import from_folders, from_paths, judged
 from awl_milter.saved.reporters import Reporters
@@ -99,7 +99,7 @@ def replay(
             raise click.UsageError(f"--report-{name} needs --report-every; 1 reports every wrong verdict.")
     if report_by and learn:
         raise click.UsageError("The users of --report-by are made up, so --learn must not store their reports.")
-    scorer, hindsight = Scorer(config.policy), Hindsight(config.policy)
+    scorer, learned = Scorer(config.policy), LearnedMail(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
     reporters = (
         Reporters(scorer, report_every, report_after or 0.0, report_by, report_junk_every) if report_every else None
@@ -118,12 +118,12 @@ def replay(
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else rows.heading(table_width)
         shown = _as_json if as_json else partial(rows.row, columns=table_width)
-        for batch in judged(cases, scorer, store, evaluation, reporters, hindsight):
+        for batch in judged(cases, scorer, store, evaluation, reporters, learned):
             emit(heading + "".join(shown(*result) for result in batch), go_on=learn)
             heading = ""
     if evaluation is not None:
         print(("" if as_json else "\n") + evaluation.changes(columns), file=out, flush=True)
-        for line in hindsight.warning():
+        for line in learned.warning():
             warn(line)
         print(evaluation.summary(), file=out, flush=True)
         evaluation.draw()

@@ -16,8 +16,8 @@ from awl_milter.settings.declared import Config
 from awl_milter.settings.ini import load_config
 from awl_milter.setup import apply as applying
 from awl_milter.setup.changes import Plan
+from awl_milter.setup.folders import ConfigFolders, choose_folders
 from awl_milter.setup.journal import Journal, Run, locked_journal
-from awl_milter.setup.places import Places, choose_places
 from awl_milter.setup.plan import make_plan
 from awl_milter.site.steps import Scanner
 from awl_milter.text.strings import printable
@@ -57,38 +57,38 @@ def setup(config: Config, apply: bool, undo: bool, scanner: str | None, **folder
     if apply and undo:
         raise click.UsageError("give --apply or --undo, not both")
     ini_named = click.get_current_context().get_parameter_source("config") is ParameterSource.COMMANDLINE
-    places = choose_places(folders, config.path, ini_named)
+    config_folders = choose_folders(folders, config.path, ini_named)
     named = Scanner(scanner) if scanner else None
     if undo:
-        done = _undo(places)
-    elif apply and places.postfix:
-        done = _apply(config, places, places.postfix, named)
+        done = _undo(config_folders)
+    elif apply and config_folders.postfix:
+        done = _apply(config, config_folders, config_folders.postfix, named)
     else:
-        done = _preview(config, places, named) or not apply
+        done = _preview(config, config_folders, named) or not apply
     if not done:
         raise click.exceptions.Exit(1)
 
 
-def _preview(config: Config, places: Places, named: Scanner | None) -> bool:
+def _preview(config: Config, config_folders: ConfigFolders, named: Scanner | None) -> bool:
     journal = None
     with suppress(PermissionError):
-        journal = Journal(places.postfix) if places.postfix else None
+        journal = Journal(config_folders.postfix) if config_folders.postfix else None
     if journal and journal.interrupted:
         _tell("An earlier setup was interrupted. --apply takes its changes back, and starts afresh.")
-    plan = make_plan(config, places, named, journal.changes if journal else [])
+    plan = make_plan(config, config_folders, named, journal.changes if journal else [])
     _show(plan)
     if plan.changes:
         _tell("Nothing was changed. Add --apply to make these changes.")
     return plan.understood
 
 
-def _apply(config: Config, places: Places, folder: str, named: Scanner | None) -> bool:
+def _apply(config: Config, config_folders: ConfigFolders, folder: str, named: Scanner | None) -> bool:
     with locked_journal(folder) as journal:
         if journal.interrupted:
             _tell("An earlier setup was interrupted. Its changes are taken back first.")
             _take_back(journal, journal.runs[-1:])
             config = load_config(config.path)
-        plan = make_plan(config, places, named, journal.changes)
+        plan = make_plan(config, config_folders, named, journal.changes)
         _show(plan)
         if not plan.understood:
             return False
@@ -98,7 +98,11 @@ def _apply(config: Config, places: Places, folder: str, named: Scanner | None) -
     _lines(["", "check says:"])
     try:
         config = load_config(config.path)
-        folders = (places.rspamd, places.spamassassin, places.dovecot) if places.only_named else (None, None, None)
+        folders = (
+            (config_folders.rspamd, config_folders.spamassassin, config_folders.dovecot)
+            if config_folders.only_named
+            else (None, None, None)
+        )
         for finding in chain(check_own(config), check_servers(config, folder, *folders)):
             _lines([f"{finding.level:<5} {finding.text}"])
     except (CommandError, StoreError, OSError) as error:
@@ -106,9 +110,9 @@ def _apply(config: Config, places: Places, folder: str, named: Scanner | None) -
     return True
 
 
-def _undo(places: Places) -> bool:
-    if places.postfix:
-        with locked_journal(places.postfix) as journal:
+def _undo(config_folders: ConfigFolders) -> bool:
+    if config_folders.postfix:
+        with locked_journal(config_folders.postfix) as journal:
             if journal.runs:
                 return _take_back(journal, journal.runs)
     _tell("There is nothing to undo.")

@@ -23,10 +23,13 @@ _WRITE_EVERY, _TOGETHER = 5.0, 100
 
 class Counting:
     def __init__(
-        self, setup: Callable[[], tuple[Store | None, Scorer]], log: Log, surprise: Callable[[str, Exception], None]
+        self,
+        setup: Callable[[], tuple[Store | None, Scorer]],
+        log: Log,
+        internal_error: Callable[[str, Exception], None],
     ) -> None:
         """`setup` gives the store, unless it is down, and the scorer."""
-        self._setup, self._log, self._surprise = setup, log, surprise
+        self._setup, self._log, self._internal_error = setup, log, internal_error
         self._new, self._unwritten = Tally(), Tally()
         self._counting, self._written = threading.Lock(), threading.Condition()
         self._fresh: deque[tuple[float, Verdict, str, bool]] = deque()
@@ -70,7 +73,7 @@ class Counting:
             except StoreError as error:
                 self._log.rarely("counts", f"the counts for stats wait, since the store failed: {error}")
             except Exception as error:
-                self._surprise("counts", error)
+                self._internal_error("counts", error)
             with self._written:
                 self._ended += 1
                 self._written.notify_all()

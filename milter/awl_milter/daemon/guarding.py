@@ -42,16 +42,16 @@ class GuardSession(Session):
     def header(self, name: str, value: bytes) -> None:
         name = name.rstrip().lower()
         if name in self._names or name == _RESULTS:
-            self._counts[name] = place = self._counts.get(name, 0) + 1
+            self._counts[name] = position = self._counts.get(name, 0) + 1
             if name in self._names or claims_id(to_text(value), self._policy.authserv_ids):
-                self._doomed.setdefault(name, []).append(place)
+                self._doomed.setdefault(name, []).append(position)
 
     def finish(self) -> int:
         if self.holds_as_flood(sum(map(len, self._doomed.values()))):
             return CONTINUE
-        for name, places in self._doomed.items():
-            self.delete_headers(name, places)
+        for name, positions in self._doomed.items():
+            self.delete_headers(name, positions)
         if self._doomed:
-            deleted = " ".join(f"{name}={len(places)}" for name, places in self._doomed.items())
+            deleted = " ".join(f"{name}={len(positions)}" for name, positions in self._doomed.items())
             self.service.log.info(f"{self.queue_id}: deleted {deleted}")
         return CONTINUE

@@ -17,7 +17,7 @@ class Metrics:
     def store_state(self, up: bool) -> None:
         """The store has gone down or come up."""
 
-    def surprise(self) -> None:
+    def internal_error(self) -> None:
         """An error that should not happen."""
 
 
@@ -69,5 +69,5 @@ class PrometheusMetrics(Metrics):
     def store_state(self, up: bool) -> None:
         self._store_up.set(up)
 
-    def surprise(self) -> None:
+    def internal_error(self) -> None:
         self._surprises.inc()

@@ -35,10 +35,13 @@ _RECENT = 30 * DAY
 
 class ReportLearner:
     def __init__(
-        self, setup: Callable[[], tuple[Config, Scorer, Gate]], log: Log, surprise: Callable[[str, Exception], None]
+        self,
+        setup: Callable[[], tuple[Config, Scorer, Gate]],
+        log: Log,
+        internal_error: Callable[[str, Exception], None],
     ) -> None:
         """`setup` gives what the latest reload made."""
-        self._setup, self._log, self._surprise = setup, log, surprise
+        self._setup, self._log, self._internal_error = setup, log, internal_error
         self._held_until: dict[str, float] = {}
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="reports", daemon=True)
@@ -58,7 +61,7 @@ class ReportLearner:
             except OSError as error:
                 self._log.rarely("spool", f"users' reports are not learned: {error.filename}: {error.strerror}")
             except Exception as error:
-                self._surprise("report", error)
+                self._internal_error("report", error)
 
     def _learn_waiting(self) -> None:
         config, _, gate = self._setup()
@@ -87,7 +90,7 @@ class ReportLearner:
                 self._log.rarely("unread", f"{label} is not learned yet: {report.path}: {error.strerror}")
                 continue
             except Exception as error:  # it would fail again, and block all behind it
-                self._surprise(label, error)
+                self._internal_error(label, error)
                 self._log.warning(f"{label} is dropped: reading or learning it raised {type(error).__name__}")
             report.remove()
 

@@ -66,8 +66,8 @@ class ScoringService(Service):
         super().__init__(config, log)
         self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
         self.setup = self._set_up(config)
-        self._reports = ReportLearner(self._for_reports, log, self.surprise)
-        self.counts = Counting(self._for_counts, log, self.surprise)
+        self._reports = ReportLearner(self._for_reports, log, self.internal_error)
+        self.counts = Counting(self._for_counts, log, self.internal_error)
 
     def _for_counts(self) -> tuple[Store | None, Scorer]:
         setup = self.setup
@@ -103,9 +103,9 @@ class ScoringService(Service):
         self.counts.close(self.config.store.timeout + 1)
         self.setup.close()
 
-    def surprise(self, queue_id: str, error: Exception) -> None:
-        self.metrics.surprise()
-        super().surprise(queue_id, error)
+    def internal_error(self, queue_id: str, error: Exception) -> None:
+        self.metrics.internal_error()
+        super().internal_error(queue_id, error)
 
 
 class ScoringSession(Session):
@@ -223,7 +223,7 @@ class ScoringSession(Session):
             return setup.gate.run(lambda store: setup.scorer.decide(facts, store))
         except Exception as error:
             if not isinstance(error, StoreError):  # the gate has logged those
-                self.service.surprise(self.queue_id, error)
+                self.service.internal_error(self.queue_id, error)
             return facts.unchanged(Skip.STORE_ERROR)
 
     def _rescue(self, verdict: Verdict, facts: Facts, policy: Policy) -> None:

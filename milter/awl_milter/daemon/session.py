@@ -51,11 +51,11 @@ class Service(ABC):
     def close(self) -> None:
         """Release what the service holds."""
 
-    def surprise(self, queue_id: str, error: Exception) -> None:
-        place = traceback.extract_tb(error.__traceback__)[-1]
+    def internal_error(self, queue_id: str, error: Exception) -> None:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
         self.log.rarely(
-            "surprise",
-            f"{queue_id}: unexpected {type(error).__name__} at {place.filename}:{place.lineno}; "
+            "internal error",
+            f"{queue_id}: unexpected {type(error).__name__} at {frame.filename}:{frame.lineno}; "
             f"the mail passes: {error}",
         )
 
@@ -135,10 +135,10 @@ class Session(ABC):
     def queue_id(self) -> str:
         return log_word(self.macro("i")) or "NOQUEUE"
 
-    def delete_headers(self, name: str, places: Iterable[int]) -> None:
+    def delete_headers(self, name: str, positions: Iterable[int]) -> None:
         """From the last to the first: Postfix renumbers the copies after each, and Sendmail does not."""
-        for place in sorted(places, reverse=True):
-            self.context.chgheader(name, place, None)
+        for position in sorted(positions, reverse=True):
+            self.context.chgheader(name, position, None)
 
     def holds_as_flood(self, deletions: int) -> bool:
         """Put the message on hold if deleting its forged headers would tie the mail server up.
@@ -179,7 +179,7 @@ def register(service: Service, endpoint: Endpoint) -> None:
             try:
                 return action(session, *arguments) or session.reply(silent)
             except Exception as error:
-                service.surprise(session.queue_id, error)
+                service.internal_error(session.queue_id, error)
                 return session.reply(silent)
             finally:
                 if acks and not session.is_postfix and not session.protocol & silent:
@@ -203,7 +203,7 @@ def register(service: Service, endpoint: Endpoint) -> None:
         try:
             session.header(name, value)
         except Exception as error:
-            service.surprise(session.queue_id, error)
+            service.internal_error(session.queue_id, error)
         return session.header_reply
 
     def end(session: Session) -> None:

@@ -21,7 +21,7 @@ _WORKERS = 4
 
 
 class _Signature(NamedTuple):
-    place: int
+    position: int
     domain: str
     key_name: str
     hash: str
@@ -73,7 +73,7 @@ class Verifier:
         for signature in signatures[:_MOST_SIGNATURES]:
             key = self._keys.fetch(signature.key_name, deadline - time.monotonic())
             key = key and key_for(key, signature.hash, signature.for_subdomain)
-            if key and self._verifies((message, signature.place, signature.key_name, key), deadline):
+            if key and self._verifies((message, signature.position, signature.key_name, key), deadline):
                 return [signature.domain]
         return []
 
@@ -101,11 +101,11 @@ class Verifier:
 
 def _signatures(headers: Headers) -> Iterator[_Signature]:
     """Those that could vouch for the sender and the whole message (RFC 6376, RFC 8301)."""
-    for place, value in enumerate(headers.all("dkim-signature")):
+    for position, value in enumerate(headers.all("dkim-signature")):
         tags = dict(tag.partition("=")[::2] for tag in "".join(value.split()).split(";"))
         domain, selector = as_domain(tags.get("d", "")), as_domain(tags.get("s", ""))
         covers = "from" in tags.get("h", "").lower().split(":") and "l" not in tags
         if domain and selector and covers and tags.get("a") != "rsa-sha1":
             for_subdomain = "i" in tags and as_domain(tags["i"].rpartition("@")[2]) != domain
             algorithm = tags.get("a", "").rpartition("-")[2]
-            yield _Signature(place, domain, f"{selector}._domainkey.{domain}", algorithm, for_subdomain)
+            yield _Signature(position, domain, f"{selector}._domainkey.{domain}", algorithm, for_subdomain)

@@ -130,12 +130,12 @@ class Finder:
         """A folder's entries, but for those that were given, that hold no mail, or that link to a folder above."""
         real = self._tree.real(path)
 
-        def is_wanted(place: str, is_folder: bool) -> bool:
+        def is_wanted(entry_path: str, is_folder: bool) -> bool:
             if not is_folder:
-                return place not in self._given
-            target = self._tree.real(place)
+                return entry_path not in self._given
+            target = self._tree.real(entry_path)
             is_above = f"{real}/".startswith(target.rstrip("/") + "/")
-            return not (target in self._given or is_above or _NO_MAIL_BELOW.search(place))
+            return not (target in self._given or is_above or _NO_MAIL_BELOW.search(entry_path))
 
         entries = self._tree.entries(path).items()
         return {name: is_folder for name, is_folder in entries if is_wanted(os.path.join(real, name), is_folder)}

@@ -141,19 +141,19 @@ class Archive:
         if max(len(name), len(link or "")) > _LONGEST_NAME:
             raise OSError("it is damaged: a name in it is too long")
         self._allowance.spend(_COST_OF_MEMBER)
-        place = _rooted(name)
-        self._links.pop(place, None)
-        self._files.pop(place, None)
+        entry_path = _rooted(name)
+        self._links.pop(entry_path, None)
+        self._files.pop(entry_path, None)
         if link is not None:
-            self._links[place] = link
+            self._links[entry_path] = link
         elif content is not None:
-            self._files[place] = content
+            self._files[entry_path] = content
         else:
-            self._folders.setdefault(place, set())
-        while place != "/":
-            place, name = os.path.split(place)
-            is_known = place in self._folders
-            self._folders.setdefault(place, set()).add(name)
+            self._folders.setdefault(entry_path, set())
+        while entry_path != "/":
+            entry_path, name = os.path.split(entry_path)
+            is_known = entry_path in self._folders
+            self._folders.setdefault(entry_path, set()).add(name)
             if is_known:
                 break
             self._allowance.spend(_COST_OF_MEMBER)
@@ -162,8 +162,10 @@ class Archive:
         self.add(name, self._files.get(_rooted(target), _nowhere), self._links.get(_rooted(target)))
 
     def entries(self, path: str) -> dict[str, bool]:
-        place = self._followed(path.removeprefix(self._path))
-        return {name: self._followed(f"{place}/{name}") in self._folders for name in self._folders.get(place, ())}
+        entry_path = self._followed(path.removeprefix(self._path))
+        return {
+            name: self._followed(f"{entry_path}/{name}") in self._folders for name in self._folders.get(entry_path, ())
+        }
 
     def real(self, path: str) -> str:
         return self._path + self._followed(path.removeprefix(self._path)).rstrip("/")
@@ -177,21 +179,21 @@ class Archive:
 
     def _followed(self, name: str) -> str:
         """The member that a name leads to, or "" if it leads outside or round in a circle."""
-        place, ahead, links = "", name.split("/")[::-1], 0
+        entry_path, ahead, links = "", name.split("/")[::-1], 0
         while ahead:
             step = ahead.pop()
-            self._allowance.spend(_COST_OF_LINE // 4 + len(place) // 8)
+            self._allowance.spend(_COST_OF_LINE // 4 + len(entry_path) // 8)
             if step == "..":
-                if not place:
+                if not entry_path:
                     return ""
-                place = place.rpartition("/")[0]
-            elif (target := self._links.get(f"{place}/{step}")) is not None:
+                entry_path = entry_path.rpartition("/")[0]
+            elif (target := self._links.get(f"{entry_path}/{step}")) is not None:
                 if target.startswith("/") or (links := links + 1) > _MOST_LINKS:
                     return ""
                 ahead += target.split("/")[::-1]
             elif step not in ("", "."):
-                place += f"/{step}"
-        return place or "/"
+                entry_path += f"/{step}"
+        return entry_path or "/"
 
 
 def _rooted(name: str) -> str:

@@ -9,7 +9,7 @@ from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
 from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
-from awl_milter.saved.hindsight import Hindsight
+from awl_milter.saved.learned import LearnedMail
 from awl_milter.saved.mail import SavedMail
 from awl_milter.saved.reporters import Reporters
 from awl_milter.text.terminal import with_progress
@@ -42,13 +42,13 @@ def judged(
     store: Store,
     evaluation: Evaluation | None,
     reporters: Reporters | None,
-    hindsight: Hindsight,
+    learned: LearnedMail,
 ) -> Iterator[list[tuple[str, Verdict]]]:
     """The verdicts, a committed batch at a time."""
     for batch in chunks(enumerate(with_progress(cases, "messages"), 1), _BATCH):
         for _, (_, facts, label) in batch:
             if label is not None:
-                hindsight.look(facts, store)
+                learned.look(facts, store)
         results = []
         with store.batch():
             for number, (source, read, label) in batch:

@@ -9,8 +9,8 @@ from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.setup.changes import Advice, FileChange, Plan, UnknownLayoutError, bare, snippet
 from awl_milter.setup.dovecot import DovecotPlanner, without_our_files
+from awl_milter.setup.folders import ConfigFolders
 from awl_milter.setup.ini import OwnSettings, plan_ini
-from awl_milter.setup.places import Places
 from awl_milter.setup.postfix import (
     MilterLists,
     failures,
@@ -32,25 +32,27 @@ from awl_milter.site.steps import Role, Scanner, Step
 _RSPAMD_THRESHOLD = 6
 
 
-def make_plan(config: Config, places: Places, named: Scanner | None, earlier: list[FileChange]) -> Plan:
+def make_plan(config: Config, config_folders: ConfigFolders, named: Scanner | None, earlier: list[FileChange]) -> Plan:
     """`earlier` is what the journal holds."""
     postconf = find("postconf")
-    if postconf is None or places.postfix is None:
+    if postconf is None or config_folders.postfix is None:
         return Plan(advice=[_without_postfix(config)], understood=False)
     try:
-        plan = _Planner(config, places, postconf, places.postfix, earlier).plan(named)
+        plan = _Planner(config, config_folders, postconf, config_folders.postfix, earlier).plan(named)
     except UnknownLayoutError as error:
         return Plan(advice=_by_hand(config, str(error)), understood=False)
     for change in plan.changes.values():
         real, folder = os.path.realpath(change.path), os.path.realpath(change.folder)
-        if places.only_named and real.startswith("/etc/") and not folder.startswith("/etc/"):
+        if config_folders.only_named and real.startswith("/etc/") and not folder.startswith("/etc/"):
             raise CommandError(f"{change.path} leads to {real}, which is this machine's own. Nothing was changed")
     return plan
 
 
 class _Planner:
-    def __init__(self, config: Config, places: Places, postconf: str, folder: str, earlier: list[FileChange]) -> None:
-        self._config, self._places, self._postconf, self._folder = config, places, postconf, folder
+    def __init__(
+        self, config: Config, config_folders: ConfigFolders, postconf: str, folder: str, earlier: list[FileChange]
+    ) -> None:
+        self._config, self._config_folders, self._postconf, self._folder = config, config_folders, postconf, folder
         self._plan = Plan(earlier)
         self._rspamd = cache(self._read_rspamd)
 
@@ -60,10 +62,14 @@ class _Planner:
         scanners = self._plan_postfix(layout, named)
         plan.layout += ["Postfix", *dict.fromkeys(step.scanner.value for step in scanners if step.scanner)]
         for step in scanners:
-            plan_scanner(plan, step, self._places, config, self._rspamd)
-        own = OwnSettings(plan, self._places.ini)
+            plan_scanner(plan, step, self._config_folders, config, self._rspamd)
+        own = OwnSettings(plan, self._config_folders.ini)
         plan_ini(plan, own, config, layout.postfix, any(step.is_filter for step in scanners))
-        if self._places.rspamd and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD] and not own.settled:
+        if (
+            self._config_folders.rspamd
+            and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD]
+            and not own.settled
+        ):
             threshold = None if scanners[-1].remote else self._rspamd().threshold
             if threshold not in (None, _RSPAMD_THRESHOLD):
                 reason = "required: your rspamd marks spam from this score, which its headers do not say."
@@ -73,13 +79,13 @@ class _Planner:
 
     def _read_rspamd(self) -> Rspamd:
         try:
-            return read_rspamd(self._places.rspamd)
+            return read_rspamd(self._config_folders.rspamd)
         except OSError as error:
             raise _unreadable("rspamd", error) from None
 
     def _rspamd_sockets(self) -> list[Endpoint]:
         with suppress(CommandError):
-            return self._rspamd().sockets if self._places.rspamd else []
+            return self._rspamd().sockets if self._config_folders.rspamd else []
         return []
 
     def _read_layout(self, folder: str) -> Layout:
@@ -94,7 +100,7 @@ class _Planner:
         scanners = [step for route in outside for step in scanners_on(route, named)]
         if outside and all(route.having(Role.SERVE) for route in outside) and not failures(layout, self._config):
             return scanners
-        unused = named is Scanner.RSPAMD and self._places.rspamd and lacks_a_scanner(layout)
+        unused = named is Scanner.RSPAMD and self._config_folders.rspamd and lacks_a_scanner(layout)
         rspamd = next((socket for socket in self._rspamd().sockets if not socket.path), None) if unused else None
         wishes = wishes_for(layout, named, rspamd is not None)
         MilterLists(self._plan, self._folder, layout, self._config, rspamd).write(wishes)
@@ -118,11 +124,11 @@ class _Planner:
         return not others
 
     def _plan_dovecot(self, postfix: Postfix, own: OwnSettings) -> None:
-        plan, folder, ways = self._plan, self._places.dovecot, ways_to_dovecot(postfix)
+        plan, folder, ways = self._plan, self._config_folders.dovecot, ways_to_dovecot(postfix)
         if self._take_back_hand_over():
             ways.pop("mailbox_transport_maps", None)
         if folder is None:
-            why = "there is no --dovecot-config" if self._places.only_named else "it is not installed here"
+            why = "there is no --dovecot-config" if self._config_folders.only_named else "it is not installed here"
         elif find("sievec") is None:
             why = "it has no Sieve (apt install dovecot-sieve)"
         else:

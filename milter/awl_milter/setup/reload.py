@@ -16,7 +16,7 @@ from awl_milter.errors import ConfigError
 from awl_milter.settings.ini import SYSTEM_FILE, load_config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.setup.changes import FileChange
-from awl_milter.setup.places import default_folder, is_default
+from awl_milter.setup.folders import default_folder, is_default
 from awl_milter.site import processes
 from awl_milter.site.programs import attempt, find, same
 from awl_milter.site.scanners import read_rspamd, rspamadm

@@ -6,23 +6,25 @@ from collections.abc import Callable
 
 from awl_milter.settings.declared import Config
 from awl_milter.setup.changes import Plan, appended, bare, snippet
-from awl_milter.setup.places import Places
+from awl_milter.setup.folders import ConfigFolders
 from awl_milter.site.scanners import Rspamd, read_report_safe
 from awl_milter.site.steps import Scanner, Step
 
 _RSPAMD, _SPAMASSASSIN, _AMAVIS = "rspamd/milter_headers.conf", "spamassassin/local.cf", "amavis/60-awl-milter"
 
 
-def plan_scanner(plan: Plan, step: Step, places: Places, config: Config, rspamd: Callable[[], Rspamd]) -> None:
+def plan_scanner(
+    plan: Plan, step: Step, config_folders: ConfigFolders, config: Config, rspamd: Callable[[], Rspamd]
+) -> None:
     server, source, target = {
         Scanner.RSPAMD: ("rspamd", _RSPAMD, "local.d/milter_headers.conf"),
         Scanner.AMAVIS: ("amavis", _AMAVIS, "60-awl-milter"),
     }.get(step.scanner or Scanner.OTHER, ("spamassassin", _SPAMASSASSIN, "local.cf"))
-    folder: str | None = getattr(places, server)
+    folder: str | None = getattr(config_folders, server)
     if step.scanner is Scanner.OTHER:
         return
     if folder is None or step.remote:
-        why = f"there is no --{server}-config" if places.only_named else "its settings are not on this machine"
+        why = f"there is no --{server}-config" if config_folders.only_named else "its settings are not on this machine"
         why = "it runs on another host" if step.remote else why
         plan.leave(f"{server} is left alone, since {why}. Its {target} needs:", bare(snippet(source)))
     elif server == "rspamd":

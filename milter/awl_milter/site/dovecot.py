@@ -99,9 +99,9 @@ class Dovecot:
         """The files of the site's own Sieve scripts that run on arriving mail."""
         if self.version == "2.3":
             names = r"sieve_(before\d*|after\d*|default|global_path)"
-            places = [value for key, value in self.settings.items() if re.fullmatch(names, key[-1])]
+            sources = [value for key, value in self.settings.items() if re.fullmatch(names, key[-1])]
         else:
-            places = [
+            sources = [
                 value
                 for key, value in self.settings.items()
                 if key[-1] in ("path", "sieve_script_path")
@@ -110,11 +110,11 @@ class Dovecot:
                 and "delivery" in (self.words(*key[:-1], "cause") or ["delivery"])
             ]
         found = []
-        for place in (place.removeprefix("file:").partition(";")[0] for place in places):
-            if os.path.isdir(place):
-                found += [os.path.join(place, name) for name in sorted(os.listdir(place)) if name.endswith(".sieve")]
-            elif os.path.isfile(place):
-                found.append(place)
+        for source in (source.removeprefix("file:").partition(";")[0] for source in sources):
+            if os.path.isdir(source):
+                found += [os.path.join(source, name) for name in sorted(os.listdir(source)) if name.endswith(".sieve")]
+            elif os.path.isfile(source):
+                found.append(source)
         return found
 
     @property

@@ -35,7 +35,7 @@ _HOURS, _DAYS = f"{OWNER}@hours", f"{OWNER}@days"
 Counts = Iterable[tuple[tuple[int, str], int]]
 
 
-class Change(NamedTuple):
+class ChangedVerdict(NamedTuple):
     """A verdict that the milter changed."""
 
     time: float
@@ -49,7 +49,7 @@ class Change(NamedTuple):
 class Day(NamedTuple):
     number: int
     counts: Counter[str]
-    changes: list[Change]
+    changes: list[ChangedVerdict]
     senders: dict[str, tuple[int, int]]
     """Each address's verdicts changed to ham, and to spam."""
 
@@ -63,7 +63,7 @@ class Ledger:
     def __init__(self, store: Store, user: str) -> None:
         self._store, self._user = store, user
 
-    def add(self, counts: Counts, recent: Counts, changes: Iterable[Change], now: float) -> None:
+    def add(self, counts: Counts, recent: Counts, changes: Iterable[ChangedVerdict], now: float) -> None:
         """In one transaction. `counts` are by day and name, `recent` by hour and `count:` or `origin:` name."""
         sums: dict[RecordKey, list[float]] = defaultdict(lambda: [0.0, 0.0])
         adds = []
@@ -123,7 +123,7 @@ class Ledger:
                     day.senders[unescape(name)] = round(weight - total), round(total)
                 elif kind == "changed":
                     address, (verdict, _, queue_id) = unescape(name.partition(":")[2]), note.partition(":")
-                    day.changes.append(Change(when, address, weight, total, verdict == "spam", queue_id))
+                    day.changes.append(ChangedVerdict(when, address, weight, total, verdict == "spam", queue_id))
             yield day
 
     def recent(self, now: float, enough: int) -> Recent:

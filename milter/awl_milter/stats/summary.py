@@ -9,7 +9,7 @@ from awl.history import DAY, Size
 from awl.stores.base import Store
 from awl.verdict import Skip
 from awl_milter.stats import ledger
-from awl_milter.stats.ledger import Change, Day, Ledger
+from awl_milter.stats.ledger import ChangedVerdict, Day, Ledger
 from awl_milter.text.strings import plural
 
 _LISTED = 10
@@ -101,7 +101,7 @@ class Summary:
         return f"{'' if exact else 'about '}{plural(entries, 'entry', 'entries')} and {plural(records, 'record')}"
 
     @property
-    def latest(self) -> list[Change]:
+    def latest(self) -> list[ChangedVerdict]:
         return sorted((change for day in self.days for change in day.changes), reverse=True)[:_LISTED]
 
     @property

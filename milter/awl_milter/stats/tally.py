@@ -7,7 +7,7 @@ from collections import Counter, deque
 from awl.history import DAY
 from awl.verdict import Authentication, Verdict
 from awl_milter.stats import ledger
-from awl_milter.stats.ledger import HOUR, Change, Ledger
+from awl_milter.stats.ledger import HOUR, ChangedVerdict, Ledger
 
 _MOST_CHANGES, _MOST_RECENT = 1000, 2000  # these matter only while the store is down
 _NO_QUEUE_ID = re.compile(r"[^\w.-]", re.ASCII)
@@ -20,7 +20,7 @@ class Tally:
         self._counts: Counter[tuple[int, str]] = Counter()
         self._recent: Counter[tuple[int, str]] = Counter()
         self._origins: Counter[tuple[int, str]] = Counter()
-        self._changes: deque[Change] = deque(maxlen=_MOST_CHANGES)
+        self._changes: deque[ChangedVerdict] = deque(maxlen=_MOST_CHANGES)
 
     @property
     def messages(self) -> int:
@@ -45,7 +45,9 @@ class Tally:
         if verdict.delta and (spam := bool(verdict.spam)) != verdict.was_spam:
             self._counts[day, ledger.TO_SPAM if spam else ledger.TO_HAM] += 1
             scores = verdict.score or 0.0, verdict.adjusted or 0.0
-            self._changes.append(Change(now, sender.slot.address, *scores, spam, _NO_QUEUE_ID.sub("", queue_id)[:32]))
+            self._changes.append(
+                ChangedVerdict(now, sender.slot.address, *scores, spam, _NO_QUEUE_ID.sub("", queue_id)[:32])
+            )
 
     def absorb(self, later: "Tally") -> None:
         self._counts += later._counts

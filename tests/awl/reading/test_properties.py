@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from awl import Headers, ScoreRules
-from awl.reading.received import parse_hop_or_fetch
+from awl.reading.received import parse_relay_or_fetch
 from awl.reading.score import read_score
 from awl_milter.saved.files import MailReader
 from tests.support.parsers import SEEDS, exercise
@@ -54,7 +54,7 @@ WORDS = ["from", "a.example", "[192.0.2.1]", "(", ")", "([198.51.100.7])", "by",
 @given(st.lists(st.sampled_from([*WORDS, *(f"{word} " for word in WORDS * 3)]), max_size=14))
 def test_a_received_line_reads_the_same_from_its_remembered_start(words):
     line = "from " + "".join(words)
-    assert parse_hop_or_fetch(line) == parse_hop_or_fetch(line.upper())  # WITH is never looked for
+    assert parse_relay_or_fetch(line) == parse_relay_or_fetch(line.upper())  # WITH is never looked for
 
 
 @given(

@@ -86,7 +86,7 @@ def test_knows_a_client_that_logged_in(rest, expected):
 @given(st.from_regex(received._USUAL), st.sampled_from(["", "id 1; date", "(a (b", "by x with pop3"]))
 def test_the_quick_path_agrees_with_the_grammar(start, rest):
     line = (start + rest).lower()
-    assert received.parse_hop_or_fetch(line) == received._parse_clauses(line)
+    assert received.parse_relay_or_fetch(line) == received._parse_clauses(line)
 
 
 HELO_PIECES = ["192.0.2.1", "[10.0.0.1]", ",", "[", "]", "by", "id", "with", "esmtpa", "pop3", "helo", "?", "a"]

@@ -1,6 +1,6 @@
 from awl.history import DAY, SITE
 from awl.stores.overlay import OverlayStore
-from awl_milter.stats.ledger import HOUR, Change, Ledger
+from awl_milter.stats.ledger import HOUR, ChangedVerdict, Ledger
 
 TODAY = 20_000
 NOW = TODAY * DAY + 12 * HOUR
@@ -11,7 +11,9 @@ def test_what_senders_can_multiply_is_bounded_and_all_expires():
     ledger = Ledger(store, SITE)
     for number in range(500):
         now = NOW + number
-        changes = [Change(now, name, 6, 3, False, "1A") for name in ("often@example.com", f"{number}@example.com")]
+        changes = [
+            ChangedVerdict(now, name, 6, 3, False, "1A") for name in ("often@example.com", f"{number}@example.com")
+        ]
         ledger.add([((TODAY, "messages"), 2)], [((int(now // HOUR), f"origin:{number}"), 1)], changes, now)
         ledger.trim(now, [TODAY])
     (day,) = ledger.days(TODAY, TODAY)
@@ -34,7 +36,7 @@ def test_recent_mail_is_the_latest_hours_that_have_enough():
 def test_a_long_address_keeps_its_domain():
     ledger = Ledger(OverlayStore(), SITE)
     names = ["x" * 300 + "@example.com", "猫" * 300 + "@example.org", "a@" + "猫" * 300 + ".example"]
-    ledger.add([((TODAY, "messages"), 3)], [], [Change(NOW, name, 6, 3, False, "1A") for name in names], NOW)
+    ledger.add([((TODAY, "messages"), 3)], [], [ChangedVerdict(NOW, name, 6, 3, False, "1A") for name in names], NOW)
     (day,) = ledger.days(TODAY, TODAY)
     expected = ["x" * 30 + "..@example.com", "猫" * 8 + "..@example.org", "..@" + "猫" * 8 + ".example"]
     assert [change.address for change in day.changes] == list(day.senders) == expected

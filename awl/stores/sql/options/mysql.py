@@ -109,8 +109,8 @@ def read_options(location: Location) -> dict[str, Any]:
         elif old in given:
             given[name] = given.pop(old)
     host, port = location.hosts[0] if location.hosts else ("", None)
-    place = {"host": host, "port": port, "database": location.database, "user": location.user}
-    arguments: dict[str, Any] = {name: value for name, value in place.items() if value}
+    server = {"host": host, "port": port, "database": location.database, "user": location.user}
+    arguments: dict[str, Any] = {name: value for name, value in server.items() if value}
     arguments |= {name: value for name, value in given.items() if name not in _FIXED and name not in _TLS}
     if password := given.get("password", location.password):
         arguments["password"] = _password(password)

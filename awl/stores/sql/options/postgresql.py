@@ -38,14 +38,14 @@ def read_options(location: Location) -> dict[str, Any]:
     """The arguments of `psycopg.connect`."""
     known = [option.keyword.decode() for option in pq.Conninfo.get_defaults()]
     readers = {name: _TYPED.get(name, str) for name in known} | _UNLISTED
-    place = {
+    server = {
         "host": ",".join(host for host, _ in location.hosts),
         "port": ",".join(str(port or "") for _, port in location.hosts),
         "dbname": location.database,
         "user": location.user,
         "password": location.password,
     }
-    given = {name: value for name, value in place.items() if value and (name != "port" or value.strip(","))}
+    given = {name: value for name, value in server.items() if value and (name != "port" or value.strip(","))}
     given |= read_all(location.query, readers, location.warnings)
     files = [name for name in _FILES if given.get(name) != "system" and ":" not in str(given.get(name))]  # ENGINE:KEY
     for name in unreadable(given, files, location.warnings):

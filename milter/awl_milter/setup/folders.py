@@ -10,7 +10,7 @@ from awl_milter.site.scanners import spamassassin_folder
 
 
 @dataclass(frozen=True)
-class Places:
+class ConfigFolders:
     """Each is a folder, but for the INI file. None: not installed, or not to be touched."""
 
     postfix: str | None = None
@@ -39,7 +39,7 @@ def is_default(server: str, folder: str) -> bool:
     return same(folder, default_folder(server))
 
 
-def choose_places(named: dict[str, str | None], ini: str | None, ini_named: bool) -> Places:
+def choose_folders(named: dict[str, str | None], ini: str | None, ini_named: bool) -> ConfigFolders:
     """Once a named folder is not the machine's own, no default is used: this is another site, or a trial."""
     for server, folder in named.items():
         if folder and not os.path.isdir(folder):
@@ -53,4 +53,4 @@ def choose_places(named: dict[str, str | None], ini: str | None, ini_named: bool
     }
     if not ini or not os.path.isfile(ini) or (only_named and not ini_named and same(ini, SYSTEM_FILE)):
         ini = None
-    return Places(**folders, ini=ini and os.path.abspath(ini), only_named=only_named)
+    return ConfigFolders(**folders, ini=ini and os.path.abspath(ini), only_named=only_named)

@@ -38,7 +38,7 @@ class _Traces(NamedTuple):
     """When that model last learned anything."""
 
 
-class Hindsight:
+class LearnedMail:
     """It reads each history once, when it first meets the sender. Make it before any mail is read."""
 
     def __init__(self, policy: Policy) -> None:
