@@ -42,11 +42,16 @@ The owner `!site` has `secret`, whose two numbers are the key that seals message
 `unfinished-copy`, which marks a store that `copy` has not filled to the end.
 """
 
+from __future__ import annotations
+
 import hashlib
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from awl.history import RecordKey, record_key
-from awl.key import to_bytes
+from awl.key import to_bytes, to_text
 
 SEEN = "seen:"
 SEEN_DAYS = 14
@@ -55,6 +60,123 @@ HISTORY, ORDER, VOTE, LESSON, NEWSLETTER = "address:", "order:", "vote:", "lesso
 OUR_NOTE = "=="
 """Starts the note of a history that this release wrote last. Release 1.1 writes one sign, and 1.0 none."""
 TRAITS, WHOLE_SITE, SECRET = "!traits", "all", "secret"
+_ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
+
+
+class RecordKey(NamedTuple):
+    """`owner` is an address, a signer or a network. Make one with `record_key`."""
+
+    user: str
+    owner: str
+    name: str
+
+
+class Record(NamedTuple):
+    """A weighted sum of scores as it stood at `time`. SpamAssassin never sees these."""
+
+    key: RecordKey
+    weight: float
+    total: float
+    time: float
+    note: str = ""
+    """Where the last message came from."""
+
+    def plus(self, other: Record, half_life: float) -> Record:
+        """The sum at the later of the two times. redis.lua does the same."""
+        key, weight, total, when, _ = self
+        _, more, points, later, note = other
+        if later >= when:
+            kept = 0.5 ** ((later - when) / half_life)
+            return Record(key, weight * kept + more, total * kept + points, later, note)
+        kept = 0.5 ** ((when - later) / half_life)
+        return Record(key, weight + more * kept, total + points * kept, when, note)
+
+    def without(self, other: Record, half_life: float) -> Record:
+        """This record less one that was added to it; unchanged if it cannot hold the other."""
+        rest = self.plus(Record(other.key, -other.weight, -other.total, other.time), half_life)
+        return rest if rest.weight > -1e-6 else self
+
+    def pack(self) -> bytes:
+        return b"%r %r %r %b" % (self.weight, self.total, self.time, self.note.encode())
+
+    @classmethod
+    def unpack(cls, key: RecordKey, value: bytes) -> Record:
+        weight, total, when, note = value.split(b" ", 3)
+        return cls(key, float(weight), float(total), float(when), note.decode())
+
+
+def fade(age: float, half_life: float) -> float:
+    return math.pow(0.5, age / half_life) if age > 0 else 1.0
+
+
+@dataclass(slots=True, frozen=True)
+class Sum:
+    """A record's two numbers at one moment."""
+
+    weight: float = 0.0
+    total: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.weight if self.weight > 0 else 0.0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.weight, self.total))
+
+    def at(self, key: RecordKey, when: float, note: str = "") -> Record:
+        return Record(key, self.weight, self.total, when, note)
+
+    def __add__(self, other: Sum) -> Sum:
+        return Sum(self.weight + other.weight, self.total + other.total)
+
+    def __sub__(self, other: Sum) -> Sum:
+        """Never less than nothing."""
+        return Sum(self.weight - other.weight, self.total - other.total) if self.weight - other.weight > 1e-6 else Sum()
+
+    def __mul__(self, factor: float) -> Sum:
+        return Sum(self.weight * factor, self.total * factor)
+
+
+_NOTHING = Sum()
+
+
+def faded(record: Record | None, now: float, half_life: float) -> Sum:
+    if record is None:
+        return _NOTHING
+    kept = fade(now - record.time, half_life)
+    return Sum(record.weight * kept, record.total * kept)
+
+
+def record_key(user: str, owner: str, name: str) -> RecordKey:
+    """A key in ASCII, short enough for every store."""
+    if len(user) <= 80 and len(owner) <= 200 and len(name) <= 120 and (user + owner + name).isascii():
+        return RecordKey(user, owner, name)
+    return RecordKey(fit(escape(user), 80), fit(escape(owner), 200), fit(escape(name), 120))
+
+
+def fit(text: str, size: int) -> str:
+    """The text, or if it is over `size` bytes, its start and a digest of the whole.
+
+    This and `escape` use `!`, which no address in a key can hold.
+    """
+    raw = to_bytes(text)
+    if len(raw) <= size:
+        return text
+    tail = "!~" + hashlib.sha256(raw).hexdigest()[: min(32, size - 2)]
+    return raw[: size - len(tail)].decode("utf-8", "ignore") + tail
+
+
+def escape(text: str) -> str:
+    """The text in ASCII, with every other byte written `!XX`."""
+    if text.isascii():
+        return text
+    return "".join(chr(byte) if byte < 128 else f"!{byte:02X}" for byte in to_bytes(text))
+
+
+def unescape(text: str) -> str:
+    if "!" not in text:
+        return text
+    return to_text(_ESCAPED.sub(lambda match: bytes.fromhex(match[1].decode()), to_bytes(text)))
 
 
 def digest(*parts: str) -> str:
@@ -79,7 +201,7 @@ class Identity(NamedTuple):
         """Of a record that is named KIND:PLACE."""
         return record_key(user, self.owner, f"{kind}:{self.place}")
 
-    def marked(self, mark: str) -> "Identity":
+    def marked(self, mark: str) -> Identity:
         return Identity(self.owner, f"{mark},{self.place}")
 
 

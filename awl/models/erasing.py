@@ -2,14 +2,13 @@
 
 from collections.abc import Collection
 
-from awl.history import Record, record_key
 from awl.key import mailbox
 from awl.models import legacy, reports
 from awl.models.identities import owners_of
 from awl.models.learning import lesson_name
 from awl.models.traits import TraitCounts
 from awl.policy import Policy
-from awl.records import VOTE
+from awl.records import VOTE, Record, record_key
 from awl.stores.base import Store
 
 

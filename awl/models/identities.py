@@ -9,12 +9,12 @@
 
 from collections.abc import Iterator
 
-from awl.history import EntrySlot, RecordKey, record_key, unescape
+from awl.history import EntrySlot
 from awl.key import mailbox, network_base
 from awl.network import IPAddress, parse_ip
 from awl.policy import Policy
 from awl.reading.domains import domain_of, registered_domain, same_owner
-from awl.records import HISTORY, NEWSLETTER, SEEN, Identity
+from awl.records import HISTORY, NEWSLETTER, SEEN, Identity, RecordKey, record_key, unescape
 from awl.stores.base import Store
 from awl.verdict import Authentication, Sender, Stream, StreamKind
 

@@ -10,14 +10,14 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from awl.history import DAY, Record, RecordKey, record_key
+from awl.history import DAY
 from awl.models import legacy, reports
 from awl.models.identities import UNPROVEN, identity, receipt_key, reported_as
 from awl.models.seals import Sealer
 from awl.models.traits import Lesson, TraitCounts, dispute_of
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, message_key
-from awl.records import Identity, digest
+from awl.records import Identity, Record, RecordKey, digest, record_key
 from awl.stores.base import Store
 from awl.verdict import Authentication, Outcome, Sender
 

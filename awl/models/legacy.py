@@ -14,11 +14,11 @@ told:USER:SOURCE:MESSAGE A user's report as it was added to the `users:` records
 from collections.abc import Iterable, Mapping
 from functools import partial
 
-from awl.history import DAY, Record, RecordKey, Sum, faded, record_key
+from awl.history import DAY
 from awl.key import network_base
 from awl.models.weighing import REPORT_DISTANCE, REPORT_WEIGHT
 from awl.policy import Policy
-from awl.records import Identity, digest
+from awl.records import Identity, Record, RecordKey, Sum, digest, faded, record_key
 from awl.stores.base import Store
 from awl.verdict import Sender
 

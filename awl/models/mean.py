@@ -2,12 +2,12 @@
 unadjusted score to the sender's entry. A mean of zero is history like any other.
 """
 
-from awl.history import MANUAL_SCORE, History, Record, RecordKey, Update, record_key
+from awl.history import MANUAL_SCORE, History
 from awl.models import orders, reports
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_key
-from awl.records import SEEN, Identity, digest
-from awl.stores.base import Store
+from awl.records import SEEN, Identity, Record, RecordKey, digest, record_key
+from awl.stores.base import Store, Update
 from awl.verdict import Sender, Verdict
 
 

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from awl.history import MANUAL_SCORE, Entry, EntrySlot, History, Record, RecordKey, Snapshot, record_key
+from awl.history import MANUAL_SCORE, Entry, EntrySlot, History
 from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.policy import Policy
 from awl.reading.domains import domain_of
-from awl.records import ORDER
-from awl.stores.base import Store
+from awl.records import ORDER, Record, RecordKey, record_key
+from awl.stores.base import Snapshot, Store
 from awl.stores.errors import StoreError
 
 _ANYWHERE = "anywhere"

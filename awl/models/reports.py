@@ -12,11 +12,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from math import copysign
 from typing import NamedTuple
 
-from awl.history import DAY, Record, RecordKey, escape, fade, faded, fit, record_key
+from awl.history import DAY
 from awl.key import fold_address, mailbox, spellings
 from awl.policy import Policy
 from awl.reading.facts import Facts
-from awl.records import VOTE, Identity, digest
+from awl.records import VOTE, Identity, Record, RecordKey, digest, escape, fade, faded, fit, record_key
 from awl.stores.base import Store
 from awl.verdict import Authentication, Reports, Verdict
 

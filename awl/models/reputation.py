@@ -9,7 +9,7 @@ SpamAssassin's entries are read as further history, and never written.
 from collections.abc import Iterator, Mapping
 from functools import lru_cache, partial
 
-from awl.history import DAY, MANUAL_SCORE, Entry, Record, RecordKey, Snapshot, Sum, Update, fade, faded, record_key
+from awl.history import DAY, MANUAL_SCORE, Entry
 from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.models import legacy, orders, reports
 from awl.models.identities import earlier_identities, identity, receipt_key, reported_as
@@ -20,8 +20,8 @@ from awl.models.weighing import LONGEST_RUN, REPORT_WEIGHT, Past, is_known, outc
 from awl.network import ip_text
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, references
-from awl.records import NEWSLETTER, OUR_NOTE, digest
-from awl.stores.base import Store
+from awl.records import NEWSLETTER, OUR_NOTE, Record, RecordKey, Sum, digest, fade, faded, record_key
+from awl.stores.base import Snapshot, Store, Update
 from awl.verdict import Authentication, Outcome, Seal, Sender, StreamKind, Verdict
 
 _FLOOR, _CEILING = -10.0, 5.0  # of a learned score, from the threshold

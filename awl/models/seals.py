@@ -10,9 +10,8 @@ import time
 from base64 import urlsafe_b64encode
 from collections.abc import Mapping
 
-from awl.history import Record, RecordKey
 from awl.key import to_bytes
-from awl.records import Identity, secret_key
+from awl.records import Identity, Record, RecordKey, secret_key
 from awl.stores.base import Store
 from awl.verdict import Seal
 

@@ -26,11 +26,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from awl.history import DAY, Record, RecordKey, Sum, Update, faded
+from awl.history import DAY
 from awl.policy import Policy
 from awl.reading.traits import TRAIT_ID, VOUCHED
-from awl.records import LESSON, WHOLE_SITE, Identity, digest, trait_key
-from awl.stores.base import Store, chunks
+from awl.records import LESSON, WHOLE_SITE, Identity, Record, RecordKey, Sum, digest, faded, trait_key
+from awl.stores.base import Store, Update, chunks
 from awl.verdict import Trait, TraitEvidence
 
 _SAVED_TOGETHER = 200

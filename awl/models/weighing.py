@@ -15,12 +15,12 @@ docs/reputation.rst has the same with numbers, and the measurements.
 
 from typing import NamedTuple
 
-from awl.history import Sum
 from awl.models import reports
 from awl.models.reports import Opinions
 from awl.models.traits import Evidence
 from awl.policy import Policy
 from awl.reading.facts import Facts
+from awl.records import Sum
 from awl.verdict import Authentication, Influence, Outcome, Verdict
 
 NOTHING = 1e-3

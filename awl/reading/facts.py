@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from awl.history import EntrySlot, fit
+from awl.history import EntrySlot
 from awl.key import LOCAL, TXREP_MESSAGE, fold_address, mailbox, network_base
 from awl.message import Headers, Message
 from awl.network import IPAddress
@@ -18,7 +18,7 @@ from awl.reading.sender import parse_addresses, parse_sender
 from awl.reading.signer import choose_signer, passing_signers
 from awl.reading.streams import is_automatic, read_stream
 from awl.reading.traits import read_traits
-from awl.records import digest
+from awl.records import digest, fit
 from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, is_spam
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")

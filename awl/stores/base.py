@@ -5,13 +5,56 @@ while the milter runs. A walk holds no lock between its items, so its caller may
 change the store; it gives every item that is there throughout, once.
 """
 
+from __future__ import annotations
+
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from awl.history import Entry, EntrySlot, Item, Record, RecordEdit, RecordKey, Size, Snapshot, Update
+from awl.history import Entry, EntrySlot
+from awl.records import Record, RecordKey
+
+Item = Entry | Record
+RecordEdit = Callable[[Mapping[RecordKey, Record]], Mapping[RecordKey, Record | None]]
+"""Given the records that are there, those to store; None removes one. It may be called again."""
+
+
+class Update(NamedTuple):
+    """One transaction: read all that it names, then write, unless its receipt is already there."""
+
+    half_life: float = math.inf
+    adds: Sequence[Record] = ()
+    """Each is added to the record under its key."""
+    reads: Sequence[RecordKey] = ()
+    receipt: Record | None = None
+    """Stored as it is, so that the same update counts once."""
+    slot: EntrySlot | None = None
+    """The entry to read. If it has no history, its fallback is read in its place."""
+    score: float | None = None
+    """Is added to that entry, which then takes over the fallback. The address's other entries go, but the local one.
+
+    A damaged entry counts as none, and is overwritten.
+    """
+
+
+class Snapshot(NamedTuple):
+    """What an update found, before it changed anything."""
+
+    records: Mapping[RecordKey, Record]
+    receipt: Record | None
+    entries: Sequence[Entry]
+
+
+class Size(NamedTuple):
+    """Of a whole store."""
+
+    entries: int
+    records: int
+    exact: bool = True
+
 
 T = TypeVar("T")
 

@@ -14,8 +14,9 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from awl.history import SITE, Entry, EntrySlot, Record, RecordKey
+from awl.history import SITE, Entry, EntrySlot
 from awl.key import NO_NETWORK
+from awl.records import Record, RecordKey
 from awl.stores.checker import PersistentAddrList
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.table import Table, TableStore

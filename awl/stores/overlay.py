@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from awl.history import Entry, EntrySlot, Record, RecordKey
+from awl.history import Entry, EntrySlot
+from awl.records import Record, RecordKey
 from awl.stores.base import Store
 from awl.stores.table import Table, TableStore
 

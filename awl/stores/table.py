@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from awl.history import Entry, EntrySlot, History, Item, Record, RecordEdit, RecordKey, Snapshot, Update, record_key
+from awl.history import Entry, EntrySlot, History
 from awl.key import LOCAL, NO_NETWORK
-from awl.stores.base import Store
+from awl.records import Record, RecordKey, record_key
+from awl.stores.base import Item, RecordEdit, Snapshot, Store, Update
 
 
 class Table(ABC):

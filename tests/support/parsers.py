@@ -9,8 +9,9 @@ from awl.reading.facts import fingerprint, read_facts, references
 from awl.reading.sender import parse_addresses
 from awl.reading.signer import passing_signers
 from awl.stores.overlay import OverlayStore
+from awl_milter.headers.delivered import as_judged
 from awl_milter.headers.rewriting import spam_headers
-from awl_milter.headers.status import as_judged, result_headers
+from awl_milter.headers.status import result_headers
 from awl_milter.saved.files import Mail
 from awl_milter.saved.mail import arrival_time
 from awl_milter.text.strings import log_word

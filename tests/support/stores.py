@@ -2,7 +2,9 @@
 
 import pytest
 
-from awl.history import DAY, SITE, EntrySlot, History, Record, Update, record_key
+from awl.history import DAY, SITE, EntrySlot, History
+from awl.records import Record, record_key
+from awl.stores.base import Update
 
 
 def observe(store, slot, score):

@@ -4,7 +4,8 @@ from awl import Headers, Message, Policy
 from awl.judge import Scorer
 from awl.reading.facts import read_facts
 from awl.stores.overlay import OverlayStore
-from awl_milter.headers.status import as_judged, result_headers
+from awl_milter.headers.delivered import as_judged
+from awl_milter.headers.status import result_headers
 from tests.support.mail import fields
 
 NOW = 1.79e9

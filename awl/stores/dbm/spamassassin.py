@@ -17,9 +17,10 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from importlib import import_module
 from itertools import islice
 
-from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot, Item, Record, RecordKey, Size, fit
+from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot
 from awl.key import split_key, to_bytes, to_text
-from awl.stores.base import chunks
+from awl.records import Record, RecordKey, fit
+from awl.stores.base import Item, Size, chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
 from awl.stores.dbm.formats import HashFile
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable

@@ -12,7 +12,8 @@ from typing import Any
 import redis
 from redis.exceptions import AskError, NoScriptError, TryAgainError
 
-from awl.history import Update, record_key
+from awl.records import record_key
+from awl.stores.base import Update
 
 REFUSALS = (NoScriptError, AskError, TryAgainError)
 """The node has not run the call, which may be sent again. MOVED is a kind of AskError."""

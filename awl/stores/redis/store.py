@@ -23,24 +23,10 @@ from typing import Any
 import redis
 from redis.cluster import RedisCluster
 
-from awl.history import (
-    DAY,
-    LONGEST_ADDRESS,
-    Entry,
-    EntrySlot,
-    Item,
-    Record,
-    RecordEdit,
-    RecordKey,
-    Size,
-    Snapshot,
-    Update,
-    fit,
-    record_key,
-)
+from awl.history import DAY, LONGEST_ADDRESS, Entry, EntrySlot
 from awl.key import to_bytes, to_text
-from awl.records import SEEN, SEEN_DAYS, never_expires
-from awl.stores.base import Store, chunks
+from awl.records import SEEN, SEEN_DAYS, Record, RecordKey, fit, never_expires, record_key
+from awl.stores.base import Item, RecordEdit, Size, Snapshot, Store, Update, chunks
 from awl.stores.errors import StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.redis.cluster import REFUSALS, by_owner, send_round

@@ -11,7 +11,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, EntrySlot, Record, RecordKey, Snapshot, Update
+from awl.history import Entry, EntrySlot
+from awl.records import Record, RecordKey
+from awl.stores.base import Snapshot, Update
 from awl.stores.sql.dialects.server import Answer, Frame, Server
 from awl.stores.sql.queries import EntryQueries, RecordQueries
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, EntrySlot, Item, Record, RecordKey
+from awl.history import Entry, EntrySlot
+from awl.records import Record, RecordKey
+from awl.stores.base import Item
 from awl.stores.errors import StoreError
 from awl.stores.sql.dialects.base import Dialect, Locking
 from awl.stores.sql.schema import TextCodec

@@ -5,8 +5,8 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
-from awl.history import escape, fit, unescape
 from awl.key import to_bytes, to_text
+from awl.records import escape, fit, unescape
 
 RECORDS_SUFFIX = "_records_v1"
 _MYSQL: dict[str, Any] = {"mysql_engine": "InnoDB", "mysql_charset": "utf8mb4", "mysql_collate": "utf8mb4_bin"}

@@ -8,8 +8,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from awl.history import Entry, EntrySlot, Item, Record, RecordEdit, RecordKey, Size, Snapshot, Update
+from awl.history import Entry, EntrySlot
 from awl.key import NO_NETWORK, to_bytes
+from awl.records import Record, RecordKey
+from awl.stores.base import Item, RecordEdit, Size, Snapshot, Update
 from awl.stores.errors import HiddenRecordsError, StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema

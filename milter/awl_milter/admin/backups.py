@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 
-from awl.history import Record, RecordKey
+from awl.records import Record, RecordKey
 from awl.stores.base import Store
 from awl.stores.dbm.files import explained, file_format, install, make_folder, scratch_beside
 from awl.stores.dbm.lmdb_file import install_lmdb

@@ -6,9 +6,10 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain
 
-from awl.history import Entry, Item, Record, record_key
+from awl.history import Entry
+from awl.records import Record, record_key
 from awl.stores import txrep
-from awl.stores.base import Store, chunks
+from awl.stores.base import Item, Store, chunks
 from awl.stores.location import StoreOptions, locate
 from awl_milter.admin import backups
 from awl_milter.admin.lists import open_for_command, sound

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from awl.history import DAY, Entry, History, Item, Record, RecordKey
+from awl.history import DAY, Entry, History
 from awl.models.orders import is_bare_order
-from awl.records import SEEN, SEEN_DAYS, never_expires
-from awl.stores.base import Store, chunks
+from awl.records import SEEN, SEEN_DAYS, Record, RecordKey, never_expires
+from awl.stores.base import Item, Store, chunks
 from awl.stores.errors import HiddenRecordsError
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger

@@ -3,13 +3,13 @@
 import time
 from collections.abc import Iterator
 
-from awl.history import Entry, Record, unescape
+from awl.history import Entry
 from awl.key import NO_NETWORK
 from awl.models.reports import Vote
-from awl.records import ORDER
+from awl.records import ORDER, Record, unescape
 from awl.verdict import Authentication, Sender, Skip, Verdict
 from awl_milter.admin.showing import Member
-from awl_milter.headers.words import evidence_words, reports_comment, sender_words
+from awl_milter.headers.status import evidence_words, reports_comment, sender_words
 from awl_milter.text.columns import shortened, width
 from awl_milter.text.strings import plural, points, printable
 

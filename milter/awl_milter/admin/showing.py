@@ -4,7 +4,7 @@ import time
 from itertools import product
 from typing import NamedTuple
 
-from awl.history import DAY, Entry, EntrySlot, Record, fade, record_key, unescape
+from awl.history import DAY, Entry, EntrySlot
 from awl.judge import Scorer
 from awl.key import NO_NETWORK, mailbox, spellings
 from awl.message import Headers
@@ -12,12 +12,12 @@ from awl.models import orders, reports
 from awl.models.identities import identity, known_senders, owners_of, sender_for
 from awl.policy import Policy
 from awl.reading.facts import Facts
-from awl.records import ORDER, Identity
+from awl.records import ORDER, Identity, Record, fade, record_key, unescape
 from awl.stores.base import Store
 from awl.stores.overlay import OverlayStore
 from awl.verdict import Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
-from awl_milter.headers.status import as_judged, read_status
+from awl_milter.headers.delivered import as_judged, read_status
 from awl_milter.text.terminal import with_progress
 
 

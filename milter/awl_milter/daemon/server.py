@@ -11,8 +11,9 @@ from typing import NoReturn
 
 from awl.stores.errors import StoreError
 from awl_milter.daemon import libmilter
+from awl_milter.daemon.callbacks import register
 from awl_milter.daemon.logs import Log
-from awl_milter.daemon.session import Service, register
+from awl_milter.daemon.session import Service
 from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config, MilterOptions
 from awl_milter.settings.ini import load_config

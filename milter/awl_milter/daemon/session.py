@@ -1,7 +1,6 @@
-"""The milter protocol, as `serve` and `guard` both speak it. Whatever goes wrong, the mail passes.
+"""What `serve` and `guard` have in common: a Service for the process, and a Session for each connection.
 
-One Session serves one connection from the mail server, which may move between threads and carry
-many messages. pymilter's C module is used directly: its classes would double the cost of a header.
+A connection from the mail server may move between threads, and may carry many messages.
 """
 
 from __future__ import annotations
@@ -9,14 +8,12 @@ from __future__ import annotations
 import time
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import milter
-from awl_milter.daemon.libmilter import Acknowledger
 from awl_milter.daemon.logs import Log
 from awl_milter.settings.declared import Config
-from awl_milter.settings.sockets import Endpoint
 from awl_milter.text.strings import log_word
 
 CONTINUE: int = milter.CONTINUE
@@ -24,11 +21,6 @@ REJECT: int = milter.REJECT
 NOREPLY: int = milter.NOREPLY
 
 _MOST_DELETION_WORK = 500_000_000  # deletions times headers: half a minute or more for Postfix
-_ACTIONS = milter.ADDHDRS | milter.CHGHDRS | milter.QUARANTINE
-_ALWAYS = milter.P_NOUNKNOWN | milter.P_NOHELO | milter.P_NR_RCPT | milter.P_NR_HDR | milter.P_NOEOH
-# Over TCP these steps are answered. Otherwise the server's next write waits 40 ms for a delayed ACK.
-# MAIL always is: Postfix would hold it back until DATA, and a stop would not know of the message.
-_ON_UNIX = milter.P_NR_CONN | milter.P_NODATA
 
 
 class Service(ABC):
@@ -156,80 +148,3 @@ class Session(ABC):
 
     def reply(self, silent: int) -> int:
         return NOREPLY if self.protocol & silent else CONTINUE
-
-
-def register(service: Service, endpoint: Endpoint) -> None:
-    """Make the service this process's milter."""
-
-    acks = None if endpoint.path else Acknowledger(endpoint.port)
-
-    def negotiate(context: Any, options: list[int]) -> int:
-        session = service.session(context)
-        context.setpriv(session)
-        session.protocol = options[1] & (_ALWAYS | session.wishes() | (_ON_UNIX if endpoint.path else 0))
-        session.header_reply = session.reply(milter.P_NR_HDR)
-        options[:] = options[0] & _ACTIONS, session.protocol, 0, 0
-        if acks:
-            acks.connected()
-        return CONTINUE
-
-    def step(action: Callable[..., int | None], silent: int = 0) -> Callable[..., int]:
-        def callback(context: Any, *arguments: Any) -> int:
-            session: Session = context.getpriv()
-            try:
-                return action(session, *arguments) or session.reply(silent)
-            except Exception as error:
-                service.internal_error(session.queue_id, error)
-                return session.reply(silent)
-            finally:
-                if acks and not session.is_postfix and not session.protocol & silent:
-                    acks.replied()
-
-        return callback
-
-    def connect(session: Session, name: str, _family: int, address: object) -> None:
-        session.is_postfix = session.macro("v").startswith("Postfix")
-        session.connect(address[0] if isinstance(address, tuple) else None, name)
-
-    def mail(session: Session, address: bytes, *_: bytes) -> None:
-        service.in_hand.begin(session)
-        session.header_count = 0
-        session.begin()
-        session.envelope_sender(address)
-
-    def header(context: Any, name: str, value: bytes) -> int:
-        session: Session = context.getpriv()
-        session.header_count += 1
-        try:
-            session.header(name, value)
-        except Exception as error:
-            service.internal_error(session.queue_id, error)
-        return session.header_reply
-
-    def end(session: Session) -> None:
-        service.in_hand.end(session)
-        session.release()
-
-    def end_of_message(session: Session) -> int:
-        try:
-            return session.finish()
-        finally:
-            end(session)
-
-    def close(context: Any) -> int:
-        if session := context.getpriv():
-            end(session)
-            context.setpriv(None)
-        return CONTINUE
-
-    milter.set_exception_policy(CONTINUE)
-    milter.set_flags(_ACTIONS)
-    milter.set_connect_callback(step(connect, milter.P_NR_CONN))
-    milter.set_envfrom_callback(step(mail))
-    milter.set_envrcpt_callback(step(lambda session, to, *_: session.recipient(to), milter.P_NR_RCPT))
-    milter.set_header_callback(header)
-    milter.set_body_callback(step(lambda session, chunk: session.body(chunk)))
-    milter.set_eom_callback(step(end_of_message))
-    milter.set_abort_callback(step(end))
-    milter.set_close_callback(close)
-    milter.register(service.name, negotiate=negotiate, data=step(lambda session: None))

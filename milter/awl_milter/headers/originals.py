@@ -16,8 +16,9 @@ from urllib.parse import unquote
 from awl.key import to_bytes
 from awl.message import Headers
 from awl.policy import ScoreRules
+from awl_milter.headers.delivered import read_status
 from awl_milter.headers.rescue import may_rewrite
-from awl_milter.headers.status import ORIGINAL, read_status
+from awl_milter.headers.status import ORIGINAL
 
 _UNSAFE = re.compile(r"(?:[^\t\n -$&-~]|\n(?![ \t]+[!-~]))+")
 _LONG_LINE = re.compile(r"[^\n]{900}(?=[^\n])")

@@ -11,9 +11,10 @@ from typing import IO, NamedTuple
 
 from awl.key import to_bytes
 from awl.message import Headers
+from awl_milter.saved.archives import is_archive, opened_archive
 from awl_milter.saved.folders import Disk, Finder, Tree, is_index
 from awl_milter.saved.lines import FIELD, Lines, read_headers
-from awl_milter.saved.packing import Allowance, Excessive, is_archive, opened_archive, spool, unpacked
+from awl_milter.saved.packing import Allowance, Excessive, spool, unpacked
 from awl_milter.text.strings import plural
 
 _ENVELOPE = re.compile(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from awl.key import LOCAL
 from awl.reading.facts import Facts
-from awl_milter.headers.status import judged_origins
+from awl_milter.headers.delivered import judged_origins
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.parts import Refused, decoded, parts
 

@@ -10,11 +10,11 @@ import math
 import time
 from typing import NamedTuple
 
-from awl.history import Entry, EntrySlot, History, Record, record_key
+from awl.history import Entry, EntrySlot, History
 from awl.models.orders import is_bare_order
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
-from awl.records import SEEN, digest
+from awl.records import SEEN, Record, digest, record_key
 from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.stores.overlay import OverlayStore

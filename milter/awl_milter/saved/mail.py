@@ -11,8 +11,8 @@ from awl.reading.facts import Facts, read_facts
 from awl.reading.sender import parse_sender
 from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
+from awl_milter.headers.delivered import as_judged
 from awl_milter.headers.originals import restore_originals
-from awl_milter.headers.status import as_judged
 from awl_milter.saved import forwards, wrappers
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.parts import Refused

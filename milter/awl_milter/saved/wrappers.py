@@ -7,7 +7,8 @@ from typing import IO
 from awl.message import MAX_HEADER_BYTES, Headers
 from awl.policy import VERDICT_NAMES
 from awl.reading.received import is_wrappers_line
-from awl_milter.headers.status import OWN_NAMES, judged_origins
+from awl_milter.headers.delivered import judged_origins
+from awl_milter.headers.status import OWN_NAMES
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.parts import Refused, parts
 

@@ -17,9 +17,10 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from awl.history import DAY, Record, RecordKey, Update, escape, record_key, unescape
+from awl.history import DAY
 from awl.key import mailbox
-from awl.stores.base import Store
+from awl.records import Record, RecordKey, escape, record_key, unescape
+from awl.stores.base import Store, Update
 
 KEPT_DAYS, KEPT_HOURS = 90, 24
 HOUR = 3600.0

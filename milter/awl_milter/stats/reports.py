@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from awl.history import DAY, Record, RecordKey, record_key
+from awl.history import DAY
 from awl.models.reports import reporter
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
-from awl.records import SEEN, digest
+from awl.records import SEEN, Record, RecordKey, digest, record_key
 from awl.stores.base import Store
 from awl.verdict import Verdict
-from awl_milter.headers.status import read_status
+from awl_milter.headers.delivered import read_status
 from awl_milter.stats import ledger
 
 

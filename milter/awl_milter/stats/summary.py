@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from awl.history import DAY, Size
-from awl.stores.base import Store
+from awl.history import DAY
+from awl.stores.base import Size, Store
 from awl.verdict import Skip
 from awl_milter.stats import ledger
 from awl_milter.stats.ledger import ChangedVerdict, Day, Ledger

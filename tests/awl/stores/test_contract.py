@@ -10,8 +10,10 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, Entry, EntrySlot, Record, Update, record_key
+from awl.history import DAY, SITE, Entry, EntrySlot
+from awl.records import Record, record_key
 from awl.stores import open_store
+from awl.stores.base import Update
 from awl.stores.location import StoreOptions
 from awl.stores.overlay import OverlayStore
 from tests.conftest import STORES

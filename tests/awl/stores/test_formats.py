@@ -7,9 +7,10 @@ import lmdb
 import pytest
 
 from awl import Headers, Message, Policy
-from awl.history import SITE, Entry, EntrySlot, Record, RecordKey, fit
+from awl.history import SITE, Entry, EntrySlot
 from awl.judge import Scorer
 from awl.reading.facts import read_facts
+from awl.records import Record, RecordKey, fit
 from awl.stores import StoreOptions, open_store
 from awl.stores.dbm.berkeley import BerkeleyFile
 from awl.stores.overlay import OverlayStore

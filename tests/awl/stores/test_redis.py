@@ -3,9 +3,10 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, EntrySlot, Record, RecordKey, Update
-from awl.records import SEEN, SEEN_DAYS
+from awl.history import DAY, SITE, EntrySlot
+from awl.records import SEEN, SEEN_DAYS, Record, RecordKey
 from awl.stores import StoreOptions, open_store
+from awl.stores.base import Update
 from tests.support.mail import fields, mbox
 from tests.support.stores import observe
 

@@ -8,9 +8,10 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from awl.history import DAY, SITE, EntrySlot, Record, RecordKey, Update
-from awl.records import SEEN
+from awl.history import DAY, SITE, EntrySlot
+from awl.records import SEEN, Record, RecordKey
 from awl.stores import StoreOptions, open_store
+from awl.stores.base import Update
 from awl.stores.errors import StoreError
 from tests.support.databases import RedisCluster
 from tests.support.process import wait_for

@@ -6,7 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
+from awl.history import DAY, SITE, Entry, EntrySlot
+from awl.records import Record, record_key
 from awl.stores import StoreOptions, open_store
 from tests.support.mail import as_bytes, fields, mbox, received
 from tests.support.process import BIN, need

@@ -8,7 +8,8 @@ from contextlib import closing, suppress
 
 import pytest
 
-from awl.history import DAY, SITE, Entry, EntrySlot, Record, record_key
+from awl.history import DAY, SITE, Entry, EntrySlot
+from awl.records import Record, record_key
 from awl.stores import StoreError, StoreOptions, open_store
 from tests.support.mail import fields
 from tests.support.process import BIN, Process, call, need, wait_for

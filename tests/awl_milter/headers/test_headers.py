@@ -6,8 +6,9 @@ from awl import Headers, Policy, Verdict
 from awl.history import SITE, EntrySlot
 from awl.reading.facts import Facts
 from awl.verdict import Sender, Skip
+from awl_milter.headers.delivered import as_judged
 from awl_milter.headers.rewriting import spam_headers
-from awl_milter.headers.status import as_judged, result_headers
+from awl_milter.headers.status import result_headers
 from tests.support.mail import figures
 
 ANN = Sender(EntrySlot(SITE, "ann@example.com", "203.0"))

@@ -9,9 +9,11 @@ from contextlib import closing
 import pytest
 
 from awl import Policy
-from awl.history import SITE, Entry, Record, Update, record_key
+from awl.history import SITE, Entry
 from awl.judge import Scorer
 from awl.reading.facts import read_facts
+from awl.records import Record, record_key
+from awl.stores.base import Update
 from awl.stores.errors import StoreError
 from tests.support.databases import Mariadb
 from tests.support.mail import message

@@ -6,7 +6,9 @@ from contextlib import closing
 
 import pytest
 
-from awl.history import SITE, Record, Update, record_key
+from awl.history import SITE
+from awl.records import Record, record_key
+from awl.stores.base import Update
 from awl.stores.errors import StoreError
 from tests.support.databases import Mariadb
 from tests.support.mail import fields
