@@ -8,8 +8,7 @@ from awl.history import SITE, EntrySlot, History
 from awl.key import NO_NETWORK, split_key
 from awl.stores import open_store
 from awl.stores.base import Store
-from awl.stores.checker import AddrEntry, PersistentAddrList
-from awl.stores.custom import CustomStore
+from awl.stores.checker import AddrEntry, CustomStore, PersistentAddrList
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import StoreOptions, locate
 

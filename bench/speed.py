@@ -175,7 +175,7 @@ def entries(count: int) -> Iterator[Entry]:
 
 def listing(folder: Path, stack: ExitStack) -> Iterator[Result]:
     from awl.stores.dbm.berkeley import BerkeleyFile
-    from awl.stores.dbm.pairs import TOTAL, pack
+    from awl.stores.dbm.formats import TOTAL, pack
 
     path = folder / "list"
     keyed = ((entry.slot.key.encode(), pack(entry)) for entry in entries(300_000))

@@ -1,9 +1,12 @@
-"""Who owns a domain name, by the Public Suffix List."""
+"""Domain names, and who owns one by the Public Suffix List."""
 
+import re
 from collections.abc import Callable
 from functools import cache, lru_cache
 
 from awl.key import spellings
+
+_DOMAIN = re.compile(r"(?=.{1,253}\Z)[a-z0-9_-]+(?:\.[a-z0-9_-]+)*", re.ASCII)
 
 _LONGEST = 253
 
@@ -35,3 +38,9 @@ def _suffix_list() -> Callable[[str], str | None]:
 
     look_up: Callable[[str], str | None] = PublicSuffixList().privatesuffix
     return look_up
+
+
+def as_domain(text: str) -> str:
+    """The text as a lower-case domain name, or empty if it is not one."""
+    name = text.strip().lower().removesuffix(".")
+    return name if _DOMAIN.fullmatch(name) else ""

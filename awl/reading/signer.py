@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from awl.message import Headers
+from awl.reading.domains import as_domain
 
 _TOKEN = re.compile(r'\\.|[()";]|[^\\()";]+', re.DOTALL)
-_DOMAIN = re.compile(r"(?=.{1,253}\Z)[a-z0-9_-]+(?:\.[a-z0-9_-]+)*", re.ASCII)
 _PASS = re.compile(r"\s*dkim\s*(?:/\s*1\s*)?=\s*pass\b", re.ASCII | re.IGNORECASE)
 _DMARC = re.compile(r"\s*dmarc\s*(?:/\s*1\s*)?=\s*(pass|fail)\b", re.ASCII | re.IGNORECASE)
 _FROM_DOMAIN = re.compile(r'"[^"]*"|\sheader\.from\s*=\s*"?([^\s"]+)', re.IGNORECASE)
@@ -60,12 +60,6 @@ def choose_signer(signers: Iterable[str], address: str) -> str:
 def is_aligned(signer: str, address: str) -> bool:
     """Whether the signer is the address's domain, or a parent of it."""
     return "." in signer and f".{address.rpartition('@')[2]}".endswith(f".{signer}")
-
-
-def as_domain(text: str) -> str:
-    """The text as a lower-case domain name, or empty if it is not one."""
-    name = text.strip().lower().removesuffix(".")
-    return name if _DOMAIN.fullmatch(name) else ""
 
 
 def _signing_domain(clause: str) -> Iterator[str]:

@@ -4,8 +4,8 @@ import re
 
 from awl.key import fold_address, mailbox
 from awl.message import Headers
+from awl.reading.domains import as_domain
 from awl.reading.sender import parse_sender
-from awl.reading.signer import as_domain
 from awl.records import digest
 from awl.verdict import Stream, StreamKind
 

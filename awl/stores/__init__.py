@@ -6,7 +6,7 @@ They import only the nouns. A driver is imported only when its store is opened.
 import importlib
 
 from awl.stores.base import Store
-from awl.stores.custom import CustomStore, load_factory
+from awl.stores.checker import CustomStore, load_factory
 from awl.stores.errors import StoreError, import_driver
 from awl.stores.location import Location, StoreOptions, locate
 from awl.stores.txrep import holds_txrep
@@ -27,7 +27,7 @@ def check_options(options: StoreOptions) -> Location:
         load_factory(location.database)
     if location.is_sql:
         importlib.import_module("awl.stores.sql.store")  # slow to load, which is no failure of the store
-        from awl.stores.sql.dialects import dialect_for
+        from awl.stores.sql.connections import dialect_for
 
         dialect_for(location, options)
     return location

@@ -1,7 +1,14 @@
-"""What the three formats of SpamAssassin's DBM file have in common."""
+"""What all DBM files have in common: how an entry is written, and how SpamAssassin's three formats are read.
+
+An entry is two text records. `KEY` holds the count, and `KEY|totscore` the total.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+
+from awl.history import Entry
+
+TOTAL = b"|totscore"
 
 
 class HashFile(ABC):
@@ -41,3 +48,8 @@ class HashFile(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+
+def pack(entry: Entry) -> tuple[bytes, bytes]:
+    """The count and the total, as Perl prints them."""
+    return b"%d" % entry.messages, b"%.15g" % (entry.total + 0.0)

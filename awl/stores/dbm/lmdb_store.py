@@ -11,8 +11,8 @@ from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot
 from awl.key import split_key, to_bytes, to_text
 from awl.records import Record, RecordKey, fit
 from awl.stores.base import Size
+from awl.stores.dbm.formats import TOTAL, pack
 from awl.stores.dbm.lmdb_file import LmdbFile
-from awl.stores.dbm.pairs import TOTAL, pack
 from awl.stores.table import Table, TableStore
 
 T = TypeVar("T")

@@ -22,10 +22,9 @@ from awl.key import split_key, to_bytes, to_text
 from awl.records import Record, RecordKey, fit
 from awl.stores.base import Item, Size, chunks
 from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
-from awl.stores.dbm.formats import HashFile
+from awl.stores.dbm.formats import TOTAL, HashFile, pack
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
-from awl.stores.dbm.pairs import TOTAL, pack
 from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions
 from awl.stores.table import Table, TableStore

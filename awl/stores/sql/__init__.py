@@ -1,5 +1,5 @@
 """Lists in an SQL table: SQLite, PostgreSQL and MySQL or MariaDB.
 
 store.py fulfils the contract with the statements in queries.py, and on a server sends a message as the one script
-of message.py. What differs between the databases is in dialects/, and what their URLs may say in options/.
+of script.py. dialect.py says what the store asks of a database, and each database has a file that answers it.
 """

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 
 from awl.stores.errors import StoreError
-from awl.stores.sql.dialects.base import Dialect
-from awl.stores.sql.dialects.server import Answer, Server
+from awl.stores.location import Location, StoreOptions
+from awl.stores.sql.dialect import Dialect
+from awl.stores.sql.server import Answer, Server
 
 T = TypeVar("T")
 _SQLITE_CAUSES = {
@@ -101,3 +102,18 @@ def _roll_back(server: Server, driver: Any) -> bool:
     except server.error:
         return False
     return True
+
+
+def dialect_for(location: Location, options: StoreOptions) -> Dialect:
+    """Raises StoreSettingError for a bad option in the URL. It loads that database's driver, and no other."""
+    if location.kind == "postgresql":
+        from awl.stores.sql.postgresql import Postgresql
+
+        return Postgresql(location, options)
+    if location.kind == "mysql":
+        from awl.stores.sql.mysql import Mysql
+
+        return Mysql(location, options)
+    from awl.stores.sql.sqlite import Sqlite
+
+    return Sqlite(location, options)

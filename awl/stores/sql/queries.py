@@ -10,7 +10,7 @@ from awl.history import Entry, EntrySlot
 from awl.records import Record, RecordKey
 from awl.stores.base import Item
 from awl.stores.errors import StoreError
-from awl.stores.sql.dialects.base import Dialect, Locking
+from awl.stores.sql.dialect import Dialect, Locking
 from awl.stores.sql.schema import TextCodec
 from awl.stores.table import Table
 

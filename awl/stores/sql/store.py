@@ -15,12 +15,11 @@ from awl.stores.base import Item, RecordEdit, Size, Snapshot, Update
 from awl.stores.errors import HiddenRecordsError, StoreError
 from awl.stores.location import Location, StoreOptions
 from awl.stores.sql import schema
-from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, RefusedError
-from awl.stores.sql.dialects import dialect_for
-from awl.stores.sql.dialects.base import quoted
-from awl.stores.sql.dialects.server import Server
-from awl.stores.sql.message import Script, SqlFragments
+from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, RefusedError, dialect_for
+from awl.stores.sql.dialect import quoted
 from awl.stores.sql.queries import SqlTable
+from awl.stores.sql.script import Script, SqlFragments
+from awl.stores.sql.server import Server
 from awl.stores.sql.tables import RecordTable, find_entries
 from awl.stores.table import TableStore
 

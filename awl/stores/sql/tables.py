@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from awl.stores.errors import MissingStoreError, StoreError
 from awl.stores.sql import schema
-from awl.stores.sql.dialects.base import Dialect
+from awl.stores.sql.dialect import Dialect
 from awl.stores.sql.queries import EntryQueries, RecordQueries
 
 _LOOK_AGAIN = 1.0

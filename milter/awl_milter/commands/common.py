@@ -7,9 +7,9 @@ import click
 from awl.key import LOCAL, TXREP_MESSAGE, fold_address, network_base
 from awl.network import is_public
 from awl.policy import Policy
+from awl.reading.domains import as_domain
 from awl.reading.origin import Origin
 from awl.reading.sender import parse_addresses, parse_sender
-from awl.reading.signer import as_domain
 from awl_milter.errors import ConfigError
 from awl_milter.settings import values
 from awl_milter.settings.declared import Config

@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 from awl.history import SITE
 from awl.network import IPNetwork, parse_ip
 from awl.policy import AUTO
-from awl.reading.signer import as_domain
+from awl.reading.domains import as_domain
 from awl_milter.settings.sockets import Endpoint
 
 T = TypeVar("T")

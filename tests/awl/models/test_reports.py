@@ -10,7 +10,7 @@ from awl.judge import Scorer
 from awl.models import reports
 from awl.reading.facts import read_facts
 from awl.stores import StoreOptions, open_store
-from awl.stores.custom import CustomStore
+from awl.stores.checker import CustomStore
 from awl.stores.overlay import OverlayStore
 from tests.awl.test_judge import DictList
 from tests.support.mail import message

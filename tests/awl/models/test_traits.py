@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from awl import ScoreRules
 from awl.models.erasing import clear_other_names, forget_reporter
 from awl.stores import StoreOptions, open_store
-from awl.stores.custom import CustomStore
+from awl.stores.checker import CustomStore
 from awl.stores.overlay import OverlayStore
 from tests.awl.test_judge import DictList
 from tests.support.story import USERS, Story

@@ -19,9 +19,9 @@ from sqlalchemy.dialects.mysql import insert
 
 from awl.stores.errors import StoreError
 from awl.stores.location import Location, StoreOptions
-from awl.stores.sql.dialects.base import Column, Updates, quoted
-from awl.stores.sql.dialects.server import KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, SILENCE_MS, Frame, Server
-from awl.stores.sql.options.mysql import USUAL_SOCKETS, default_socket, read_options
+from awl.stores.sql.dialect import Column, Updates, quoted
+from awl.stores.sql.mysql_options import USUAL_SOCKETS, default_socket, read_options
+from awl.stores.sql.server import KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, SILENCE_MS, Frame, Server
 
 _READ_ONLY = (1290, 1792, 1836)  # by an option, in this transaction, as a mode
 _TCP_OPTIONS = {"TCP_KEEPIDLE": KEEPALIVE_IDLE, "TCP_KEEPINTVL": KEEPALIVE_INTERVAL, "TCP_USER_TIMEOUT": SILENCE_MS}

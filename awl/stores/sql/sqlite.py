@@ -13,7 +13,7 @@ from sqlalchemy.dialects.sqlite import insert
 from awl.stores.dbm.files import create_like, explained, make_folder
 from awl.stores.errors import MissingStoreError, StoreError
 from awl.stores.location import Location, StoreOptions
-from awl.stores.sql.dialects.base import Column, Dialect, Updates, on_conflict
+from awl.stores.sql.dialect import Column, Dialect, Updates, on_conflict
 from awl.stores.values import Reader, about, always, boolean, one_of, read_all, seconds
 
 # As SQLAlchemy and DBD::SQLite spell them.

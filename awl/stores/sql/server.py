@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from awl.stores.errors import StoreError
-from awl.stores.sql.dialects.base import Dialect, Locking
+from awl.stores.sql.dialect import Dialect, Locking
 
 KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, SILENCE_MS = 10, 5, 30_000
 """A server that vanishes without a word must not keep a thread, or a place in the pool, for hours."""

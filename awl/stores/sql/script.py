@@ -14,8 +14,8 @@ import sqlalchemy as sa
 from awl.history import Entry, EntrySlot
 from awl.records import Record, RecordKey
 from awl.stores.base import Snapshot, Update
-from awl.stores.sql.dialects.server import Answer, Frame, Server
 from awl.stores.sql.queries import EntryQueries, RecordQueries
+from awl.stores.sql.server import Answer, Frame, Server
 
 _RECORD_COLUMNS = ("username", "owner", "name", "weight", "total", "time", "note")
 
