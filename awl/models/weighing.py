@@ -10,7 +10,7 @@
 4. Users' reports decide the reporter's own mail, and everyone's once enough of the readers agree.
 5. The admin's order holds at any score. Only the recipient's own spam report goes before a welcome.
 
-docs/reputation.rst has the same with numbers, and the measurements.
+docs/scoring.rst has the same with numbers, and the measurements.
 """
 
 from typing import NamedTuple

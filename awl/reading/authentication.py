@@ -1,19 +1,23 @@
 """Reads whether a message's From domain vouches for it, as the site's own checks have found.
 
-The scanner has checked DKIM and DMARC, and names the outcome among its rules. Authentication-Results under
-the site's ids, and signatures that we verified, count too. A message passes if DMARC passed, or if a domain
-of the same owner signed it. A sending service's own signature proves nothing about its customer, and SPF
-alone is about the envelope. A failure of DMARC outweighs everything else.
+The scanner has checked DKIM and DMARC, and names the outcome among its rules. Authentication-Results under the
+site's ids, and signatures that we verified, count too. A message passes if DMARC passed, or if a domain of the
+same owner signed it. A sending service's own signature proves nothing about its customer, and SPF alone is
+about the envelope. A failure of DMARC outweighs everything else.
+
+An Authentication-Results header (RFC 8601) under one of the site's authserv-ids is believed, so the site must
+delete those that come with the message. `claims_id` is the one test for both, so all that is believed is
+deleted.
 """
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from awl.message import Headers
-from awl.reading.domains import domain_of, same_owner
+from awl.reading.domains import as_domain, domain_of, same_owner
 from awl.reading.scanner import Rule
 from awl.reading.sender import parse_addresses
-from awl.reading.signer import dmarc_results
 from awl.verdict import Authentication
 
 _SPAMASSASSIN_PASSES = frozenset({"DKIM_VALID_AU", "DMARC_PASS"})
@@ -23,6 +27,11 @@ _FAILURES = frozenset(
 )
 _RSPAMD_DMARC = re.compile(r"DMARC_(?:POLICY_\w+|NA|BAD_POLICY|DNSFAIL)")
 _RSPAMD_DKIM = re.compile(r"R_DKIM_(?:ALLOW|NA|REJECT|TEMPFAIL|PERMFAIL)")
+_TOKEN = re.compile(r'\\.|[()";]|[^\\()";]+', re.DOTALL)
+_PASS = re.compile(r"\s*dkim\s*(?:/\s*1\s*)?=\s*pass\b", re.ASCII | re.IGNORECASE)
+_DMARC = re.compile(r"\s*dmarc\s*(?:/\s*1\s*)?=\s*(pass|fail)\b", re.ASCII | re.IGNORECASE)
+_FROM_DOMAIN = re.compile(r'"[^"]*"|\sheader\.from\s*=\s*"?([^\s"]+)', re.IGNORECASE)
+_LONGEST_RESULT = 2000
 
 
 def read_authentication(
@@ -55,3 +64,80 @@ def _vouched_by_rspamd(rules: Sequence[Rule], names: Collection[str]) -> Iterato
         outcomes = [rule for rule in rules if check.fullmatch(rule.name)] if passing in names else []
         if len(outcomes) == 1:
             yield from (option.partition(":")[0].strip().lower() for option in outcomes[0].options.split(","))
+
+
+class DmarcResult(NamedTuple):
+    passed: bool
+    domain: str
+
+
+def claims_id(value: str, authserv_ids: Collection[str]) -> bool:
+    """Whether an Authentication-Results value says that it was written under one of the ids."""
+    words = next(_clauses(value)).replace('"', " ").replace("\\", "").lower().split()
+    # OpenDKIM can append a job id after a slash.
+    name = words[0].partition("/")[0].rstrip(".") if words else None
+    return any(name == known.lower().rstrip(".") for known in authserv_ids)
+
+
+def passing_signers(headers: Headers, authserv_ids: Collection[str]) -> Iterator[str]:
+    """The signing domain of each `dkim=pass` reported under one of the ids."""
+    for clause in _believed_results(headers, authserv_ids):
+        if _PASS.match(clause):
+            yield from _signing_domain(clause)
+
+
+def dmarc_results(headers: Headers, authserv_ids: Collection[str]) -> Iterator[DmarcResult]:
+    for clause in _believed_results(headers, authserv_ids):
+        if result := _DMARC.match(clause):
+            domain = next(filter(None, _FROM_DOMAIN.findall(clause)), "")
+            yield DmarcResult(result[1].lower() == "pass", as_domain(domain))
+
+
+def _believed_results(headers: Headers, authserv_ids: Collection[str]) -> Iterator[str]:
+    for value in headers.all("authentication-results") if authserv_ids else ():
+        if claims_id(value, authserv_ids):
+            yield from (clause for clause in _clauses(value) if len(clause) < _LONGEST_RESULT)
+
+
+def choose_signer(signers: Iterable[str], address: str) -> str:
+    """One signer stands for a message: the sender's own domain if it signed, else the first by name."""
+    names = {name for name in map(as_domain, signers) if name}
+    return min(names, key=lambda name: (not is_aligned(name, address), name), default="")
+
+
+def is_aligned(signer: str, address: str) -> bool:
+    """Whether the signer is the address's domain, or a parent of it."""
+    return "." in signer and f".{address.rpartition('@')[2]}".endswith(f".{signer}")
+
+
+def _signing_domain(clause: str) -> Iterator[str]:
+    import authres  # only signed mail pays for the import
+
+    clause = clause.encode("ascii", "replace").decode().lower()
+    try:
+        result = authres.AuthenticationResultsHeader.parse_value(f"id; {clause}").results[0]
+    except authres.AuthResError:
+        return
+    if name := result.header_d or (result.header_i or "").rpartition("@")[2]:
+        yield name
+
+
+def _clauses(value: str) -> Iterator[str]:
+    """The parts between semicolons, without comments, so that one bad result spoils no other."""
+    kept: list[str] = []
+    depth = 0
+    quoted = False
+    for match in _TOKEN.finditer(value):
+        token = match[0]
+        if token == "(" and not quoted:
+            depth += 1
+            kept.append(" ")
+        elif depth:
+            depth -= token == ")"
+        elif token == ";" and not quoted:
+            yield " ".join("".join(kept).split())
+            kept = []
+        else:
+            quoted ^= token == '"'
+            kept.append(token)
+    yield " ".join("".join(kept).split())

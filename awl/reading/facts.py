@@ -10,13 +10,11 @@ from awl.key import LOCAL, TXREP_MESSAGE, fold_address, mailbox, network_base
 from awl.message import Headers, Message
 from awl.network import IPAddress
 from awl.policy import Policy
-from awl.reading.authentication import read_authentication
+from awl.reading.authentication import choose_signer, passing_signers, read_authentication
 from awl.reading.origin import find_origin
 from awl.reading.scanner import RSPAMD_THRESHOLD
 from awl.reading.score import read_score
-from awl.reading.sender import parse_addresses, parse_sender
-from awl.reading.signer import choose_signer, passing_signers
-from awl.reading.streams import is_automatic, read_stream
+from awl.reading.sender import is_automatic, parse_addresses, parse_sender, read_stream
 from awl.reading.traits import read_traits
 from awl.records import digest, fit
 from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, is_spam

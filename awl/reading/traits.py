@@ -21,8 +21,7 @@ from awl.reading.domains import domain_of, registered_domain, same_owner
 from awl.reading.origin import Origin
 from awl.reading.received import verified_name
 from awl.reading.scanner import Rule
-from awl.reading.sender import parse_sender
-from awl.reading.streams import list_id
+from awl.reading.sender import list_id, parse_sender
 from awl.verdict import Authentication, Sender, Stream, StreamKind, Trait
 
 

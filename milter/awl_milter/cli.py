@@ -12,7 +12,7 @@ import click
 from awl import __version__
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl_milter.errors import CommandError
-from awl_milter.text.terminal import discard_output, warn
+from awl_milter.terminal import discard_output, warn
 
 _MODULES = {
     **dict.fromkeys(("serve", "guard"), "serve"),

@@ -14,8 +14,8 @@ from awl_milter.admin.lists import list_name, open_for_command, options_for, sou
 from awl_milter.cli import run
 from awl_milter.settings.declared import Config
 from awl_milter.settings.ini import load_config
-from awl_milter.text.strings import printable
-from awl_milter.text.terminal import emit
+from awl_milter.terminal import emit
+from awl_milter.text import printable
 
 _FLAGS = ("clean", "dry-run", "min", "help")
 _FIGURES = "(%.1f/%d)"

@@ -8,7 +8,7 @@ import smtplib
 import pytest
 
 from awl.policy import ScoreRules
-from awl_milter.headers.originals import restore_originals
+from awl_milter.headers.rescue import restore_originals
 from awl_milter.saved.lines import read_headers
 from tests.support.mail import as_bytes, fields, figures
 from tests.support.mtas import Postfix, Sendmail

@@ -232,7 +232,7 @@ class RedisWays(Redis):
 
     def empty_store(self, way="unix", *rights):
         self.client().flushall()
-        rules = re.search(r"ACL SETUSER awl on >PASSWORD (.*?)\n\n", (ROOT / "docs/redis.rst").read_text(), re.DOTALL)
+        rules = re.search(r"ACL SETUSER awl on >PASSWORD (.*?)\n\n", (ROOT / "docs/stores.rst").read_text(), re.DOTALL)
         self.client().execute_command(
             "ACL", "SETUSER", "awl", "reset", "on", f">{PASSWORD}", *rules[1].split(), *rights
         )

@@ -5,16 +5,16 @@ import math
 from awl import Headers, Message, Policy
 from awl.judge import Scorer
 from awl.key import to_bytes, to_text
+from awl.reading.authentication import passing_signers
 from awl.reading.facts import fingerprint, read_facts, references
 from awl.reading.sender import parse_addresses
-from awl.reading.signer import passing_signers
 from awl.stores.overlay import OverlayStore
 from awl_milter.headers.delivered import as_judged
 from awl_milter.headers.rewriting import spam_headers
 from awl_milter.headers.status import result_headers
 from awl_milter.saved.files import Mail
 from awl_milter.saved.mail import arrival_time
-from awl_milter.text.strings import log_word
+from awl_milter.text import log_word
 
 SEEDS = [
     b"from a.example (a.example [IPv6:2001:db8::1] (may be forged)) by b with ESMTPSA; 7 Dec 2026 10:00:00 +0100",

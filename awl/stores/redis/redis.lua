@@ -82,7 +82,7 @@ local function history(found)
   return count, total
 end
 
--- Record.plus in history.py
+-- Record.plus in records.py
 local function plus(w1, s1, t1, w2, s2, t2, half_life)
   local time = math.max(t1, t2)
   local mine, theirs = 0.5 ^ ((time - t1) / half_life), 0.5 ^ ((time - t2) / half_life)
@@ -117,7 +117,7 @@ end
 
 local operations = {}
 
--- See Update in history.py. The update's `key`, `index` and `hash` are places in KEYS.
+-- See Update in base.py. The update's `key`, `index` and `hash` are positions in KEYS.
 function operations.update(json)
   local update = cjson.decode(json)
   local values, found = {}, {}

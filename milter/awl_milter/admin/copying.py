@@ -1,20 +1,36 @@
-"""Copies between stores. Nothing is added up, so it is safe to run again."""
+"""Copies between stores. Nothing is added up, so it is safe to run again.
 
+A backup is whole, or it is not there. A file is written under another name, and takes its own only when it is
+complete. An older backup is first duplicated, with its writers held off, so a failure leaves it as it was. An
+SQLite file that is there gets one transaction. A server, and the file that the milter uses, must be written in
+place while mail goes on.
+
+Whatever is being filled or replaced is marked as unfinished until the copy ends.
+"""
+
+import glob
 import os
+import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from awl.history import Entry
-from awl.records import Record, record_key
+from awl.records import Record, RecordKey, record_key
 from awl.stores import txrep
 from awl.stores.base import Item, Store, chunks
+from awl.stores.dbm.files import explained, file_format, install, make_folder, scratch_beside
+from awl.stores.dbm.lmdb_file import install_lmdb
+from awl.stores.dbm.spamassassin import COMPANION
+from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions, locate
-from awl_milter.admin import backups
 from awl_milter.admin.lists import open_for_command, sound
 from awl_milter.errors import CommandError, ConfigError
-from awl_milter.text.terminal import with_progress
+from awl_milter.terminal import with_progress
+
+UNFINISHED = RecordKey("", "!site", "unfinished-copy")
 
 
 @dataclass
@@ -29,6 +45,64 @@ class Tally:
 
     def __bool__(self) -> bool:
         return bool(self.entries or self.records)
+
+
+@contextmanager
+def open_target(goal: StoreOptions, is_live: bool) -> Iterator[Store]:
+    location = locate(goal)
+    path = os.path.realpath(location.database)
+    is_there = os.path.exists(path) and os.path.getsize(path) > 0
+    with explained(path):
+        is_dbm = location.kind == "file" and file_format(path) in (None, "lmdb", "berkeley")
+        if (is_dbm or (location.kind == "sqlite" and not is_there)) and not (is_live and is_there):
+            with _beside(goal, path, is_there) as scratch, closing(open_for_command(scratch, create=True)) as store:
+                yield store
+            return
+    with closing(open_for_command(goal, create=True)) as store, ExitStack() as stack:
+        if location.kind == "sqlite" and not is_live:
+            stack.enter_context(store.batch())
+        yield store
+
+
+@contextmanager
+def _beside(goal: StoreOptions, path: str, is_there: bool) -> Iterator[StoreOptions]:
+    """The options of a scratch store, which takes the place of `path` if all goes well."""
+    is_sqlite = locate(goal).kind == "sqlite"
+    make_folder(os.path.dirname(path))
+    with ExitStack() as stack:
+        scratch = stack.enter_context(scratch_beside(path, goal.file_mode))
+        stack.callback(_remove_side_files, scratch)
+        if is_there:
+            stack.enter_context(stack.enter_context(closing(open_for_command(goal))).batch())
+            shutil.copyfile(path, scratch)
+            if os.path.exists(path + COMPANION):
+                with scratch_beside(path) as companion:
+                    os.rename(shutil.copyfile(path + COMPANION, companion), scratch + COMPANION)
+        try:
+            yield replace(goal, url=f"sqlite:///{scratch}" if is_sqlite else scratch)
+        except StoreError as error:
+            raise StoreError(f"{str(error).replace(scratch, path)}. {path} is as it was") from None
+        if os.path.exists(scratch + COMPANION):
+            install_lmdb(scratch + COMPANION, path + COMPANION)
+        (install if is_sqlite or file_format(scratch) == "berkeley" else install_lmdb)(scratch, path)
+
+
+def _remove_side_files(path: str) -> None:
+    for name in glob.glob(glob.escape(path) + "?*"):
+        os.unlink(name)
+
+
+def is_unfinished(store: Store) -> bool:
+    return bool(store.find_records([UNFINISHED]))
+
+
+def mark_unfinished(store: Store) -> None:
+    with suppress(StoreError):  # SpamAssassin's login can take entries, but no record
+        store.merge([Record(UNFINISHED, 1.0, 0.0, time.time())])
+
+
+def mark_finished(store: Store) -> None:
+    store.discard(list(store.find_records([UNFINISHED]).values()), if_unchanged=False)
 
 
 @dataclass
@@ -67,11 +141,11 @@ def copy_store(
         raise ConfigError("FROM and TO are the same store")
     with (
         closing(open_for_command(origin, or_txrep=True)) as source,
-        backups.open_target(goal, is_live=bool(live.url) and _place(goal) == _place(live)) as target,
+        open_target(goal, is_live=bool(live.url) and _place(goal) == _place(live)) as target,
     ):
         if source.blind_spot and not skip_records:
             raise CommandError(f"{source.blind_spot}. Nothing was copied; to copy entries alone, add --skip-records")
-        if (from_unfinished := backups.is_unfinished(source)) and replace:
+        if (from_unfinished := is_unfinished(source)) and replace:
             raise CommandError(f"{source.name} is unfinished: a copy into it was cut short. Nothing was replaced")
         done = Copied(
             os.path.abspath(goal.url) if locate(goal).kind == "file" else str(locate(goal)),
@@ -101,7 +175,7 @@ def copy_store(
                 f"{source.name} has no list {user}" if user else f"{source.name} holds nothing to restore"
             )
         if replace or _is_empty(target):
-            backups.mark_unfinished(target)
+            mark_unfinished(target)
         if replace:
             _remove_others(target, read(with_damaged=True), is_left_out, skip_records, done)
         for chunk in chunks(with_progress(read(), "entries"), 1000):
@@ -115,7 +189,7 @@ def copy_store(
             done.lists.update(item.slot.user for item in stored if isinstance(item, Entry))
             done.source_lists.update(item.slot.user for item in offered if isinstance(item, Entry))
         if not from_unfinished:
-            backups.mark_finished(target)
+            mark_finished(target)
         if user and not (done.stored or done.passed or done.skipped or done.removed):
             raise CommandError(f"{source.name} has no list {user}")
     return done
@@ -164,7 +238,7 @@ def _items(
         if user in (None, entry.slot.user):
             yield entry._replace(slot=entry.slot._replace(user=to_user)) if to_user else entry
     for record in records:
-        if record.key == backups.UNFINISHED:
+        if record.key == UNFINISHED:
             continue
         if user is None or record.key == record_key(user, *record.key[1:]):
             yield record._replace(key=record_key(to_user, *record.key[1:])) if to_user else record

@@ -12,7 +12,7 @@ from awl.stores.base import Item, Store, chunks
 from awl.stores.errors import HiddenRecordsError
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger
-from awl_milter.text.terminal import with_progress
+from awl_milter.terminal import with_progress
 
 _BATCH = 500
 

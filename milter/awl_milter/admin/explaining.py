@@ -10,8 +10,7 @@ from awl.records import ORDER, Record, unescape
 from awl.verdict import Authentication, Sender, Skip, Verdict
 from awl_milter.admin.showing import Member
 from awl_milter.headers.status import evidence_words, reports_comment, sender_words
-from awl_milter.text.columns import shortened, width
-from awl_milter.text.strings import plural, points, printable
+from awl_milter.text import plural, points, printable, shortened, width
 
 _SKIPS = {
     Skip.NO_SCORE: "no header held the scanner's score",

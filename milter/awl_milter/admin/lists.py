@@ -12,7 +12,7 @@ from awl.stores.errors import MissingStoreError
 from awl.stores.location import Location, StoreOptions, locate
 from awl.stores.overlay import OverlayStore
 from awl_milter.settings.declared import Config
-from awl_milter.text.terminal import warn
+from awl_milter.terminal import warn
 
 _COMMAND_TIMEOUT = 15.0  # no mail waits on a command, so it can wait longer for a lock
 

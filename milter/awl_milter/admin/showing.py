@@ -18,7 +18,7 @@ from awl.stores.overlay import OverlayStore
 from awl.verdict import Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
 from awl_milter.headers.delivered import as_judged, read_status
-from awl_milter.text.terminal import with_progress
+from awl_milter.terminal import with_progress
 
 
 class Known(NamedTuple):

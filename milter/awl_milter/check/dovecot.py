@@ -11,8 +11,7 @@ from awl_milter.check.own import check_spool
 from awl_milter.settings.declared import Config
 from awl_milter.site.dovecot import HAND_OVER_TABLE, Dovecot, ways_to_dovecot
 from awl_milter.site.postfix import Postfix
-from awl_milter.site.processes import dovecot_runs
-from awl_milter.site.programs import attempt, find
+from awl_milter.site.programs import attempt, dovecot_runs, find
 
 _MOST_USERS = 50
 

@@ -10,7 +10,7 @@ from awl_milter.daemon.client import MilterClient
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix
-from awl_milter.site.processes import arguments, listener, postfix_runs
+from awl_milter.site.programs import arguments, listener, postfix_runs
 from awl_milter.site.routes import Route
 from awl_milter.site.scanners import Rspamd, read_report_safe, read_rspamd
 from awl_milter.site.steps import Role, Scanner, Step, spamd_address

@@ -7,9 +7,8 @@ from itertools import chain
 from awl_milter.check.dovecot import check_dovecot, check_hand_over
 from awl_milter.check.findings import Finding, by_service, fail, note
 from awl_milter.check.own import check_guard
-from awl_milter.check.routes import check_route
+from awl_milter.check.postfix import check_route, check_services
 from awl_milter.check.scanners import Scanners
-from awl_milter.check.services import check_services
 from awl_milter.settings.declared import Config
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import find

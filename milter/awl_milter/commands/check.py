@@ -6,7 +6,7 @@ from awl_milter.check.own import check_own
 from awl_milter.check.servers import check_servers
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.settings.declared import Config
-from awl_milter.text.terminal import say
+from awl_milter.terminal import say
 
 
 @click.command()

@@ -6,8 +6,8 @@ from awl_milter.admin.copying import Tally, copy_store
 from awl_milter.admin.lists import list_name, options_for
 from awl_milter.commands.common import PATH, config_option
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import plural
-from awl_milter.text.terminal import say
+from awl_milter.terminal import say
+from awl_milter.text import plural
 
 
 @click.command()

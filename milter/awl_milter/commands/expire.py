@@ -6,8 +6,8 @@ from awl_milter.admin.expiry import Expired, remove_unused
 from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import WholeNumber, config_option
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import plural
-from awl_milter.text.terminal import say
+from awl_milter.terminal import say
+from awl_milter.text import plural
 
 _UNDATED = {
     "date": "they are dated today, and expire in their turn",

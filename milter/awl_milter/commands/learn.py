@@ -7,9 +7,9 @@ from awl_milter.admin.lists import list_name, open_for_command
 from awl_milter.commands.common import PATH, config_option, reporter_argument, subfolders_option, user_option
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
-from awl_milter.stats.reports import count_report
-from awl_milter.text.strings import printable
-from awl_milter.text.terminal import emit
+from awl_milter.stats.tally import count_report
+from awl_milter.terminal import emit
+from awl_milter.text import printable
 
 _OUTCOMES = {
     "new": "learned as {}",

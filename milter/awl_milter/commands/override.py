@@ -22,8 +22,8 @@ from awl_milter.commands.common import (
 )
 from awl_milter.errors import ConfigError
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import plural
-from awl_milter.text.terminal import say
+from awl_milter.terminal import say
+from awl_milter.text import plural
 
 
 def _common(command: Callable[..., None]) -> click.Command:

@@ -14,11 +14,10 @@ from awl_milter.saved import rows
 from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.learned import LearnedMail
 from awl_milter.saved.mail import SavedMail
-from awl_milter.saved.replay import from_folders, from_paths, judged
-from awl_milter.saved.reporters import Reporters
+from awl_milter.saved.replay import Reporters, from_folders, from_paths, judged
 from awl_milter.settings.declared import Config
-from awl_milter.text.columns import columns_of
-from awl_milter.text.terminal import emit, warn
+from awl_milter.terminal import emit, warn
+from awl_milter.text import columns_of
 
 _encode = json.JSONEncoder(check_circular=False).encode
 

@@ -15,13 +15,13 @@ from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config
 from awl_milter.settings.ini import load_config
 from awl_milter.setup import apply as applying
+from awl_milter.setup.apply import Journal, Run, locked_journal
 from awl_milter.setup.changes import Plan
 from awl_milter.setup.folders import ConfigFolders, choose_folders
-from awl_milter.setup.journal import Journal, Run, locked_journal
 from awl_milter.setup.plan import make_plan
 from awl_milter.site.steps import Scanner
-from awl_milter.text.strings import printable
-from awl_milter.text.terminal import emit
+from awl_milter.terminal import emit
+from awl_milter.text import printable
 
 F = TypeVar("F", bound=Callable[..., None])
 _SCANNERS = [scanner.value for scanner in Scanner if scanner is not Scanner.OTHER]

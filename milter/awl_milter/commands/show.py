@@ -22,9 +22,8 @@ from awl_milter.commands.common import (
 from awl_milter.errors import ConfigError
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
-from awl_milter.text.columns import columns_of
-from awl_milter.text.strings import plural
-from awl_milter.text.terminal import say
+from awl_milter.terminal import say
+from awl_milter.text import columns_of, plural
 
 
 @click.command()

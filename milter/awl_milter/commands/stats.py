@@ -1,14 +1,18 @@
 import json
+from contextlib import closing, suppress
 
 import click
 
-from awl_milter.admin.counts import summarise
+from awl.stores.errors import MissingStoreError
+from awl.stores.overlay import OverlayStore
+from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import PATH, WholeNumber, config_option
+from awl_milter.daemon.client import send_check
 from awl_milter.settings.declared import Config
 from awl_milter.stats.ledger import KEPT_DAYS
-from awl_milter.stats.lines import lines
 from awl_milter.stats.page import page
-from awl_milter.text.terminal import emit, say
+from awl_milter.stats.summary import Summary, lines
+from awl_milter.terminal import emit, say, warn
 
 
 @click.command()
@@ -41,3 +45,16 @@ def stats(config: Config, days: int, as_json: bool, html: str | None) -> None:
     elif html is None:
         for line in lines(summary):
             say(line)
+
+
+def summarise(config: Config, days: int) -> Summary:
+    """With this host's latest counts, if its milter runs."""
+    with suppress(OSError):
+        send_check(config.milter.socket, timeout=1)
+    try:
+        store = open_for_command(config.store)
+    except MissingStoreError as error:
+        warn(f"{error} (nothing has been learned there yet)")
+        store = OverlayStore()
+    with closing(store):
+        return Summary.read(store, config.policy.username, days)

@@ -16,7 +16,7 @@ from awl.verdict import Verdict
 from awl_milter.daemon.logs import Log
 from awl_milter.stats.ledger import Ledger
 from awl_milter.stats.tally import Tally
-from awl_milter.text.strings import plural
+from awl_milter.text import plural
 
 _WRITE_EVERY, _TOGETHER = 5.0, 100
 

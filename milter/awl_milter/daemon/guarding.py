@@ -4,7 +4,7 @@ from typing import Any
 
 from awl.key import to_text
 from awl.policy import Policy, ScoreRules
-from awl.reading.signer import claims_id
+from awl.reading.authentication import claims_id
 from awl_milter.daemon.session import CONTINUE, Service, Session
 from awl_milter.headers.rewriting import SPAM_NAMES
 from awl_milter.headers.status import OWN_NAMES

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from logging.handlers import SysLogHandler
 
 from awl_milter.settings.declared import MilterOptions
-from awl_milter.text.strings import printable
+from awl_milter.text import printable
 
 _BACKLOG = 10_000
 _QUIET_SECONDS = 60.0

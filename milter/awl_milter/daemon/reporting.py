@@ -25,8 +25,8 @@ from awl_milter.daemon.logs import Log
 from awl_milter.saved.files import Mail
 from awl_milter.saved.mail import SavedMail, stated_time
 from awl_milter.settings.declared import Config, DkimOptions
-from awl_milter.stats.reports import count_report
-from awl_milter.text.strings import log_word
+from awl_milter.stats.tally import count_report
+from awl_milter.text import log_word
 
 _LOOK_EVERY = 0.2
 _RETRY_AFTER = 5.0

@@ -25,12 +25,11 @@ from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
 from awl_milter.daemon.reporting import ReportLearner
 from awl_milter.daemon.session import CONTINUE, REJECT, Service, Session
 from awl_milter.dkim import make_verifier
-from awl_milter.headers.originals import originals
-from awl_milter.headers.rescue import rescued_headers
+from awl_milter.headers.rescue import originals, rescued_headers
 from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
 from awl_milter.headers.status import ORIGINAL, OWN_NAMES, STATUS, Replacement, result_headers
 from awl_milter.settings.declared import Actions, Config
-from awl_milter.text.strings import log_word, points
+from awl_milter.text import log_word, points
 
 if TYPE_CHECKING:
     from awl_milter.dkim.verifier import Verifier

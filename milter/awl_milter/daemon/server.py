@@ -18,7 +18,7 @@ from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config, MilterOptions
 from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.text.strings import printable
+from awl_milter.text import printable
 
 _RELOADED = ("stop_timeout", "log", "syslog_socket", "report_spool")
 

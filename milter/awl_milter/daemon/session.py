@@ -14,7 +14,7 @@ from typing import Any
 import milter
 from awl_milter.daemon.logs import Log
 from awl_milter.settings.declared import Config
-from awl_milter.text.strings import log_word
+from awl_milter.text import log_word
 
 CONTINUE: int = milter.CONTINUE
 REJECT: int = milter.REJECT

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from awl.key import fold_address
 from awl.message import Headers
+from awl.reading.authentication import is_aligned
 from awl.reading.domains import as_domain
 from awl.reading.sender import parse_sender
-from awl.reading.signer import is_aligned
 from awl_milter.dkim.keys import Keys, key_for
 from awl_milter.settings.declared import DkimOptions
 

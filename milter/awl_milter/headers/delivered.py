@@ -10,7 +10,7 @@ from awl.network import parse_ip
 from awl.policy import Policy
 from awl.reading.domains import as_domain
 from awl.reading.facts import Facts, by_way_of
-from awl.reading.streams import read_stream
+from awl.reading.sender import read_stream
 from awl.reading.traits import TRAIT_ID
 from awl.verdict import Authentication, Influence, Outcome, Reports, Seal, Sender, Skip, TraitEvidence, Verdict
 from awl_milter.headers.status import SEAL, STATUS

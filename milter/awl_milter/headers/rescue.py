@@ -8,20 +8,32 @@ Whatever reads those headers is to see a message that the scanner passed with th
 - Rule lists give way to AWL alone. Sites file by rule names, and BAYES_99 contains "yes". The name
   AWL also keeps a later pass from adjusting the score again.
 - A tag leaves the subject only where the scanner's other headers show what it added.
+
+The headers that a rescue changes are kept, so that they can be put back in a delivered copy. Each is one
+`X-AWL-Original: NUMBER NAME=VALUE`. The number gives their order, which Sendmail does not keep. The value keeps
+its folds, and is percent-encoded where it is not printable ASCII. A `%` at the end of a line only breaks a long
+one. There is no colon after the name, so that a careless pattern such as procmail's `X-Spam-Flag: YES` does not
+find it.
+
+Only saved mail is restored. `guard` and `serve` delete a sender's copies, and `serve` reads none.
 """
 
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
+from urllib.parse import unquote
 
+from awl.key import to_bytes
 from awl.message import Headers
 from awl.policy import ScoreRules
 from awl.reading import scanner
 from awl.reading.score import find_score, scale_of
 from awl.verdict import Verdict
-from awl_milter.headers.status import Replacement
+from awl_milter.headers.delivered import read_status
+from awl_milter.headers.status import ORIGINAL, Replacement
 
 _SCANNERS = re.compile(r"x-r?spamd?(?:[-_][\w-]{1,60})?|x-[\w.-]{0,60}mailscanner-spam(?:check|score)", re.ASCII)
 _HAS_SCORE = re.compile(r"score|status|result|hits|spamcheck")
@@ -41,6 +53,11 @@ _RSPAMD_RESULT = re.compile(r"[\w-]+: \w+ \[[^\]]*\]")
 _MAILSCANNER = re.compile(r"(SpamAssassin \([^=()]*=[^,]*, [^,()]*).*")
 _NO_SUBJECT = re.compile(r"\W+spam\b\W*[\d./]*\W*", re.IGNORECASE)  # a tag alone
 _AMAVIS_TAG, _RSPAMD_TAG = "***SPAM***", "*** SPAM ***"
+_UNSAFE = re.compile(r"(?:[^\t\n -$&-~]|\n(?![ \t]+[!-~]))+")
+_LONG_LINE = re.compile(r"[^\n]{900}(?=[^\n])")
+_SOFT_BREAK = re.compile(r"%\n[ \t]")
+_KEPT = re.compile(r"([0-9]{1,4})\s+([^\s=]+)=(.*)", re.DOTALL)
+_LONGEST_ORIGINAL = 50_000  # one packet of the milter protocol holds 65,535 bytes
 
 
 class _Scores(NamedTuple):
@@ -167,3 +184,38 @@ def _untagged_subject(headers: Headers) -> Iterator[Replacement]:
     # pymilter cannot write bytes that are not UTF-8.
     if untagged != subject and not re.search("[\udc80-\udcff]", untagged):
         yield Replacement("Subject", untagged.replace("\r\n", "\n") or None)
+
+
+def originals(headers: Headers, names: Iterable[str]) -> Iterator[str]:
+    """The values of the X-AWL-Original headers that keep every copy of these."""
+    numbers = count(1)
+    for name in map(str.lower, names):
+        for value in headers.all(name):
+            text = _UNSAFE.sub(_percent_encoded, value.lstrip(" \t").replace("\r\n", "\n"))
+            yield _LONG_LINE.sub("\\g<0>%\n\t", f"{next(numbers)} {name}={text[:_LONGEST_ORIGINAL]}")
+
+
+def _percent_encoded(match: re.Match[str]) -> str:
+    return "".join(f"%{byte:02X}" for byte in to_bytes(match[0]))
+
+
+def restore_originals(headers: Headers, rules: ScoreRules) -> Headers:
+    """A delivered copy's headers, with the scanner's as the milter saw them.
+
+    While both milters are down a sender can write X-AWL-Original. So it counts only beside a status
+    that a rescue could have, and never for a header, such as From or Received, that no rescue changes.
+    """
+    if not (values := headers.all(ORIGINAL.lower())) or headers.too_large:
+        return headers
+    judged = read_status(headers)
+    if judged is None or judged.skipped or judged.spam:
+        return headers
+    matches = filter(None, (_KEPT.match(_SOFT_BREAK.sub("", value)) for value in values))
+    kept = [
+        (match[2], unquote(match[3], errors="surrogateescape"))
+        for match in sorted(matches, key=lambda match: int(match[1]))
+        if may_rewrite(match[2], rules)
+    ]
+    replaced = {ORIGINAL.lower(), *(name for name, _ in kept)}
+    others = [(name, value) for name in headers.names() if name not in replaced for value in headers.all(name)]
+    return Headers([*kept, *others], rules.all_names)

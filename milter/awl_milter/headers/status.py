@@ -19,7 +19,7 @@ from awl.verdict import (
     TraitEvidence,
     Verdict,
 )
-from awl_milter.text.strings import points
+from awl_milter.text import points
 
 SCORE, STATUS, SEAL, ORIGINAL = "X-AWL-Score", "X-AWL-Status", "X-AWL-Seal", "X-AWL-Original"
 OWN_NAMES = (SCORE.lower(), STATUS.lower(), SEAL.lower(), ORIGINAL.lower())

@@ -15,7 +15,7 @@ from awl_milter.saved.archives import is_archive, opened_archive
 from awl_milter.saved.folders import Disk, Finder, Tree, is_index
 from awl_milter.saved.lines import FIELD, Lines, read_headers
 from awl_milter.saved.packing import Allowance, Excessive, spool, unpacked
-from awl_milter.text.strings import plural
+from awl_milter.text import plural
 
 _ENVELOPE = re.compile(
     r"From .*\b\w{3} \w{3} +\d\d? +\d\d?:\d\d(?::\d\d)?(?: +[A-Z+-]\S*){0,2} +\d{4}(?: [A-Z+-]\S*| remote from \S+)?\s*"

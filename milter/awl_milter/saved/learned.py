@@ -19,7 +19,7 @@ from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.stores.overlay import OverlayStore
 from awl_milter.saved.mail import known_arrival
-from awl_milter.text.strings import plural
+from awl_milter.text import plural
 
 _DELIVERY = 60.0  # seconds from the milter to the Received header that the mailbox's server adds
 _AWL_RECEIPT = f"{SEEN}awl:"

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from typing import IO
 
 from awl.message import MAX_HEADER_BYTES, MAX_HEADERS, Headers
-from awl_milter.text.strings import detect_encoding
+from awl_milter.text import detect_encoding
 
 FIELD = re.compile(r"([!-9;-~]+)[ \t]*:[ \t]*")
 _FIELDS = re.compile(rf"\n(?:{FIELD.pattern}(.*(?:\n[ \t].*)*)|.)")  # any other line gives an empty name

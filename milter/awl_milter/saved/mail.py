@@ -12,12 +12,12 @@ from awl.reading.sender import parse_sender
 from awl.verdict import Sender, Skip
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.delivered import as_judged
-from awl_milter.headers.originals import restore_originals
-from awl_milter.saved import forwards, wrappers
+from awl_milter.headers.rescue import restore_originals
+from awl_milter.saved import enclosed
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.parts import Refused
 from awl_milter.settings.declared import Config
-from awl_milter.text.terminal import warn
+from awl_milter.terminal import warn
 
 _NO_SENDER: dict[Skip | None, str] = {
     Skip.WRAPPED: "it is SpamAssassin's report on a message, and the original cannot be read from it",
@@ -78,7 +78,7 @@ class SavedMail:
         raw_limit = config.dkim.max_size_mb * 1e6 + MAX_HEADER_BYTES if self._verifier else 0
         self._score_names = config.policy.score.all_names
         reader = partial(MailReader, complain, self._score_names, raw_limit, subfolders=subfolders)
-        self._reader = reader(wants_body=wrappers.may_be_wrapper)
+        self._reader = reader(wants_body=enclosed.may_be_wrapper)
         self._forwards_reader = reader(wants_body=self._may_enclose)
 
     @property
@@ -104,16 +104,16 @@ class SavedMail:
         reader = self._forwards_reader
         for mail, facts, sender in self._with_senders(reader.read(paths), reader):
             try:
-                is_forward = forwards.is_forward(mail, facts)
+                is_forward = enclosed.is_forward(mail, facts)
             except Refused as reason:
                 reader.fail(f"{mail.source}: {reason}")
                 continue
             if not is_forward:
                 yield Report(mail.source, as_judged(facts, self._policy), sender)
                 continue
-            for inner, inner_facts, inner_sender in self._with_senders(forwards.attachments(mail, reader), reader):
+            for inner, inner_facts, inner_sender in self._with_senders(enclosed.attachments(mail, reader), reader):
                 try:
-                    forwards.refuse_forward(inner, inner_facts)
+                    enclosed.refuse_forward(inner, inner_facts)
                 except Refused as reason:
                     reader.fail(f"{inner.source}: {reason}")
                     continue
@@ -130,7 +130,7 @@ class SavedMail:
             self._verifier.close()
 
     def _may_enclose(self, headers: Headers) -> bool:
-        return wrappers.may_be_wrapper(headers) or forwards.may_be_users(read_facts(Message(headers), self._policy))
+        return enclosed.may_be_wrapper(headers) or enclosed.may_be_users(read_facts(Message(headers), self._policy))
 
     def _with_senders(self, mails: Iterable[Mail], reader: MailReader) -> Iterator[tuple[Mail, Facts, Sender]]:
         for mail, facts in self._opened(mails, reader):
@@ -145,7 +145,7 @@ class SavedMail:
             mail = self._restored(delivered)
             facts, original = self._facts(mail), None
             if facts.skipped is Skip.WRAPPED:
-                for original in wrappers.original(mail, reader, self._score_names):
+                for original in enclosed.original(mail, reader, self._score_names):
                     yield original, self._facts(original)
             if original is None:
                 yield mail, facts

@@ -1,8 +1,7 @@
 """Replay's table. A terminal gets it cut to its width; scripts get whole values, in places that never change."""
 
 from awl.verdict import Verdict
-from awl_milter.text.columns import shortened, width
-from awl_milter.text.strings import points, printable
+from awl_milter.text import points, printable, shortened, width
 
 _NAMES = ("score", "mean", "count", "delta", "adjusted")
 _WHOLE = "{:>8} {:>8} {:>5} {:>8} {:>8}  {:<40} {}\n"

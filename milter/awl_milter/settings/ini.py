@@ -13,7 +13,7 @@ from awl.stores.location import StoreOptions, locate
 from awl_milter.errors import ConfigError
 from awl_milter.settings.declared import SECRET, SECTIONS, Actions, Config, DkimOptions, MilterOptions, Setting
 from awl_milter.settings.values import nearest
-from awl_milter.text.strings import read_text
+from awl_milter.text import read_text
 
 SYSTEM_FILE = "/etc/awl-milter/awl-milter.ini"
 _STARTS_ENTRY = re.compile(r"^[ \t]+(?=[\w-]+[ \t]*=|\[\s*\w+\s*\]\s*(?:[#;]|$))", re.MULTILINE)

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from awl_milter.check.findings import Finding
-from awl_milter.check.routes import check_route
-from awl_milter.check.services import check_services
+from awl_milter.check.postfix import check_route, check_services
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.setup import files

@@ -17,7 +17,7 @@ from awl_milter.settings.ini import SYSTEM_FILE, load_config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.setup.changes import FileChange
 from awl_milter.setup.folders import default_folder, is_default
-from awl_milter.site import processes
+from awl_milter.site import programs
 from awl_milter.site.programs import attempt, find, same
 from awl_milter.site.scanners import read_rspamd, rspamadm
 
@@ -60,15 +60,15 @@ class _Milter(Server):
         if not os.path.exists(self.folder):
             return _STOPPED
         milter = load_config(self.folder).milter
-        pids = [pid for pid in map(processes.listener, (milter.socket, milter.guard_socket)) if pid and self._is(pid)]
+        pids = [pid for pid in map(programs.listener, (milter.socket, milter.guard_socket)) if pid and self._is(pid)]
         for pid in pids:
             os.kill(pid, signal.SIGHUP)
         return _RELOADED if pids else _UNSEEN if _answers(milter.socket) else _STOPPED
 
     def _is(self, pid: int) -> bool:
-        if not {"serve", "guard"}.intersection(processes.arguments(pid)):
+        if not {"serve", "guard"}.intersection(programs.arguments(pid)):
             return False
-        ini = processes.option(pid, "--config") or processes.variable(pid, "AWL_MILTER_CONFIG") or SYSTEM_FILE
+        ini = programs.option(pid, "--config") or programs.variable(pid, "AWL_MILTER_CONFIG") or SYSTEM_FILE
         return same(ini, self.folder)
 
 
@@ -85,9 +85,9 @@ class _Rspamd(Server):
             with suppress(OSError):
                 if set(sockets).intersection(read_rspamd(usual).sockets):
                     return _UNSEEN
-        for pid in filter(None, map(processes.listener, sockets)):
-            if processes.arguments(pid)[0].startswith("rspamd: main"):
-                processes.renew_workers(pid)
+        for pid in filter(None, map(programs.listener, sockets)):
+            if programs.arguments(pid)[0].startswith("rspamd: main"):
+                programs.renew_workers(pid)
                 return _RELOADED
         return _UNSEEN if any(map(_answers, sockets)) else _STOPPED
 
@@ -104,10 +104,10 @@ class _SpamAssassin(Server):
 
     def reload(self) -> str:
         usual = default_folder(self.name)
-        pids = processes.running("spamd")
-        pids = [pid for pid in pids if same(processes.option(pid, "--siteconfigpath") or usual, self.folder)]
+        pids = programs.running("spamd")
+        pids = [pid for pid in pids if same(programs.option(pid, "--siteconfigpath") or usual, self.folder)]
         for pid in pids:
-            processes.renew_workers(pid)
+            programs.renew_workers(pid)
         return _RELOADED if pids else _UNSEEN
 
 
@@ -127,7 +127,7 @@ class _Amavis(Server):
 
     def reload(self) -> str:
         """Another instance is given its files one by one, and would not read a new one."""
-        if not (is_default(self.name, self.folder) and processes.from_pid_file(self._PID_FILE, "amavis")):
+        if not (is_default(self.name, self.folder) and programs.from_pid_file(self._PID_FILE, "amavis")):
             return _UNSEEN
         self._require(self._program, "reload")
         return _RELOADED
@@ -147,11 +147,11 @@ class _Dovecot(Server):
                 self._require("sievec", "-c", self._file, script)
 
     def reload(self) -> str:
-        if not processes.dovecot_runs(self._file):
+        if not programs.dovecot_runs(self._file):
             return _STOPPED
         self._require("doveadm", "-c", self._file, "reload")
         time.sleep(1)  # doveadm only sends a signal
-        if not processes.dovecot_runs(self._file):
+        if not programs.dovecot_runs(self._file):
             raise OSError("dovecot stopped when it was reloaded; its log says why. Start it again")
         return _RELOADED
 
@@ -162,11 +162,11 @@ class _Postfix(Server):
     def test(self) -> None:
         self._require("postconf", "-c", self.folder, "-nx")
         self._require("postconf", "-c", self.folder, "-Mx")
-        if processes.postfix_runs(self.folder):  # otherwise it would make the queue
+        if programs.postfix_runs(self.folder):  # otherwise it would make the queue
             self._require("postfix", "-c", self.folder, "check")
 
     def reload(self) -> str:
-        if not processes.postfix_runs(self.folder):
+        if not programs.postfix_runs(self.folder):
             return _STOPPED
         self._require("postfix", "-c", self.folder, "reload")
         return _RELOADED

@@ -11,7 +11,7 @@ from awl.history import DAY
 from awl_milter.stats import ledger
 from awl_milter.stats.ledger import Day
 from awl_milter.stats.summary import Summary, date, judged, reported, share
-from awl_milter.text.strings import printable
+from awl_milter.text import printable
 
 _HEIGHT = 110
 _BLUE, _GREY, _GREEN, _ORANGE = "#3b6ea5", "#b4bcc6", "#1b8a6b", "#d9730d"

@@ -1,7 +1,7 @@
 import pytest
 
 from awl import Headers
-from awl.reading.signer import choose_signer, claims_id, passing_signers
+from awl.reading.authentication import choose_signer, claims_id, passing_signers
 
 IDS = ["mx.example.net"]
 

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 from awl_milter.daemon.client import MilterClient
-from awl_milter.daemon.libmilter.descriptors import sockets_on
+from awl_milter.daemon.libmilter.sockets import sockets_on
 from tests.support.mail import fields, figures, mbox
 from tests.support.process import BIN, ROOT, Process, free_port, listens, need, wait_for
 from tests.support.site import Site

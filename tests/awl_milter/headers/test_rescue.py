@@ -12,8 +12,7 @@ from awl import Headers, Verdict
 from awl.key import to_text
 from awl.policy import ScoreRules
 from awl.reading.score import read_score
-from awl_milter.headers.originals import originals, restore_originals
-from awl_milter.headers.rescue import rescued_headers
+from awl_milter.headers.rescue import originals, rescued_headers, restore_originals
 from awl_milter.saved.mail import SavedMail
 from tests.support.mail import fields, figures
 from tests.support.process import call, need, wait_for

@@ -14,7 +14,7 @@ import pytest
 
 from awl.history import DAY, SITE
 from awl_milter.stats.ledger import CONTRADICTED, MESSAGES, TO_HAM, UNCHANGED, Ledger
-from awl_milter.text.columns import width
+from awl_milter.text import width
 from tests.support.mail import as_bytes, fields
 from tests.support.process import BIN, ROOT, call, need, wait_for
 from tests.support.site import Site
@@ -209,7 +209,9 @@ def test_check_sees_what_is_wrong_with_the_mail(site, mail, status, said):
 
 
 def test_the_manuals_cron_line_makes_a_whole_mime_message(site):
-    (line,) = (line for line in (ROOT / "docs/stats.rst").read_text().splitlines() if "| /usr/sbin/sendmail" in line)
+    (line,) = (
+        line for line in (ROOT / "docs/operations.rst").read_text().splitlines() if "| /usr/sbin/sendmail" in line
+    )
     command = line.split(maxsplit=6)[6].rpartition("|")[0]
     environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "AWL_MILTER_CONFIG": str(site.ini)}
     mail = email.message_from_string(call("sh", "-c", command, env=environment))

@@ -4,8 +4,7 @@ Open the socket with `listen`, and start other threads, inside `held_back`. Then
 and `Events` gives the signals. It imports only `settings`.
 """
 
-from awl_milter.daemon.libmilter.acks import Acknowledger
-from awl_milter.daemon.libmilter.listener import listen
 from awl_milter.daemon.libmilter.signals import ENDED, Events, held_back, start
+from awl_milter.daemon.libmilter.sockets import Acknowledger, listen
 
 __all__ = ["ENDED", "Acknowledger", "Events", "held_back", "listen", "start"]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from awl_milter.text.strings import printable
+from awl_milter.text import printable
 
 T = TypeVar("T")
 _PATIENCE = 1.0
