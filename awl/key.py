@@ -5,7 +5,6 @@ Text that came from mail is UTF-8 with surrogate escapes throughout, so any byte
 
 import string
 import unicodedata
-from functools import lru_cache
 from ipaddress import IPv4Address
 
 from awl.network import IPAddress
@@ -60,16 +59,16 @@ def network_base(address: IPAddress | None, ipv4_mask_len: int = 16, ipv6_mask_l
     if address is None:
         return NO_NETWORK
     if isinstance(address, IPv4Address):
-        return _ipv4_base(int(address) >> 32 - ipv4_mask_len, ipv4_mask_len)
+        return _ipv4_base(address, ipv4_mask_len)
     spare = 128 - ipv6_mask_len
     digits = f"{int(address) >> spare << spare:032X}"
     groups = [digits[start : start + 4] for start in range(0, len(digits.rstrip("0")) or 1, 4)]
     return ":".join(groups) + ("::" if len(groups) < 8 else "")
 
 
-@lru_cache(2048)
-def _ipv4_base(prefix: int, length: int) -> str:
-    octets = (prefix << 32 - length).to_bytes(4, "big")
+def _ipv4_base(address: IPv4Address, length: int) -> str:
+    spare = 32 - length
+    octets = (int(address) >> spare << spare).to_bytes(4, "big")
     return ".".join(map(str, octets[: length // 8] if length in (16, 32) else octets.rstrip(b"\0") or b"\0"))
 
 

@@ -28,15 +28,8 @@ class Headers:
 
     @classmethod
     def within_limits(cls, fields: Iterable[tuple[str, str]]) -> "Headers":
-        """Faster, from all the fields of a block that is known to be small, with no space after a name."""
-        headers = cls()
-        values = headers._values
-        for name, value in fields:
-            if (name := name.lower()) in values:
-                values[name].append(value)
-            else:
-                values[name] = [value]
-        return headers
+        """The same as `Headers(fields)`. Programs written for release 1.1 may call it."""
+        return cls(fields)
 
     def add(self, name: str, value: str) -> str:
         """Returns the name as it is kept."""

@@ -2,7 +2,6 @@
 
 import re
 from bisect import bisect
-from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 IPAddress = IPv4Address | IPv6Address
@@ -45,9 +44,7 @@ def parse_ip(text: str) -> IPAddress | None:
     return address.ipv4_mapped or address
 
 
-@lru_cache(2048)
 def ip_text(address: IPAddress | None) -> str:
-    """Empty for None. A message needs this three times, and writing out an IPv6 address is slow."""
     return "" if address is None else str(address)
 
 

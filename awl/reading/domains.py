@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 
 from awl.key import spellings
 
@@ -17,19 +17,16 @@ def domain_of(address: str) -> str:
 
 def registered_domain(host: str) -> str:
     """The part of a lower-case name that its owner registered, in ASCII. Empty if there is none."""
-    return _registered_domain(host) if len(host) <= _LONGEST else ""
+    if len(host) > _LONGEST:
+        return ""
+    if not host.isascii():
+        host = domain_of(spellings(f"@{host}")[-1])
+    return (_suffix_list()(host) if "." in host and host.isascii() else None) or ""
 
 
 def same_owner(one: str, other: str) -> bool:
     """DMARC's relaxed alignment (RFC 7489, section 3.1)."""
     return "." in one and (one == other or registered_domain(one) == registered_domain(other) != "")
-
-
-@lru_cache(4096)
-def _registered_domain(host: str) -> str:
-    if not host.isascii():
-        host = domain_of(spellings(f"@{host}")[-1])
-    return (_suffix_list()(host) if "." in host and host.isascii() else None) or ""
 
 
 @cache

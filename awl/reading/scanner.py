@@ -7,7 +7,6 @@ Where copies disagree, spam wins: a sender gains nothing by adding one.
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from awl.message import Headers
@@ -57,12 +56,7 @@ def named_rules(value: str, line: str) -> list[Rule] | None:
         symbols = map(_SYMBOL.match, _END_OF_SYMBOL.split(listed[1].removeprefix(";")))
         return [Rule(symbol[1], symbol[2] or "") for symbol in symbols if symbol]
     listed = _TESTS.search(line) or _MAILSCANNER.search(line)
-    return _rules_in(listed[1][:_LONGEST_LIST]) if listed else None
-
-
-@lru_cache(512)
-def _rules_in(text: str) -> list[Rule]:
-    return [Rule(name) for name in _RULE_NAME.findall(text)]
+    return [Rule(name) for name in _RULE_NAME.findall(listed[1][:_LONGEST_LIST])] if listed else None
 
 
 def is_rspamd(name: str, line: str) -> bool:

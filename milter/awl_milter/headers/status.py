@@ -1,7 +1,6 @@
 """Writes the milter's own headers. `show` explains a verdict in the same words."""
 
 import re
-from functools import lru_cache
 from textwrap import wrap
 from typing import NamedTuple
 from urllib.parse import quote
@@ -111,7 +110,6 @@ def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     return lines
 
 
-@lru_cache(1024)
 def _comment(text: str) -> str:
     """In ASCII, whatever the sender wrote. A careless rule that looks for Yes must not find it in BAYES_99."""
     text = _YES.sub(r"\1-\2", f"({_NOT_IN_COMMENT.sub('?', text)})")

@@ -57,7 +57,7 @@ class Lines(Iterator[str]):
         block = self._held[self._at : gap.start() + 1]
         if "\r" in block and "\r\n" in (block := block.replace("\r\n", "\n")):
             return None
-        headers = Headers.within_limits(fields := _FIELDS.findall("\n" + block))
+        headers = Headers(fields := _FIELDS.findall("\n" + block))
         if len(fields) > MAX_HEADERS or block[0] == "\n" or "" in headers.names():
             return None
         self._at = gap.start() + 1
