@@ -69,7 +69,7 @@ def test_a_rescued_message_shows_only_ham_and_keeps_the_scanners_headers(chain):
     def send(sender):
         with chain.smtp() as client:
             raw = chain.raw(chain.submit(client, fields(None, sender, extra=[SPAM, ("X-AWL-Original", "9 x-spam=No")])))
-        return read_headers(iter(raw.decode().splitlines(keepends=True)))[0]
+        return read_headers(iter(raw.decode("latin-1").splitlines(keepends=True)))[0]  # Sendmail's queue is not UTF-8
 
     chain.send(fields(None, known := next(_senders)))
     reload("rescued")

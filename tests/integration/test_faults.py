@@ -79,12 +79,12 @@ def scoring_resumes(site):
 
 
 def test_ten_kills_under_load_lose_no_answered_message(site):
-    site.on_failure = "accept"
+    site.on_failure, chance = "accept", random.Random(1)
     with Load(site) as load:
         for _ in range(10):
             milter = site.start()
             milter.wait_for_log("from=<")
-            time.sleep(random.uniform(0, 0.2))
+            time.sleep(chance.uniform(0, 0.2))
             milter.stop(signal.SIGKILL)
     assert len(load.judged()) >= 10
     assert load.judged() <= set(site.entries())

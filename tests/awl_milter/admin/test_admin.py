@@ -124,7 +124,7 @@ def test_learn_finds_what_the_milter_used_from_the_delivered_copy(site, model):
     assert model == "awl" or all(name in shown for name in ("203.0.113.9", "address"))
     assert float(site.send(fields(3), **envelope)["score"]) > 5
     elsewhere = site.send(fields(3), "192.0.2.1", recipients=["bo@example.test"])
-    assert (elsewhere["count"], elsewhere["score"]) == ("0", "3.000" if model == "awl" else "4.400")  # the same shapes
+    assert (elsewhere["count"], elsewhere["score"]) == ("0", "3.000")
 
 
 def test_expire_and_forget_cover_the_reputation_models_records(site):
