@@ -10,10 +10,10 @@ from awl.history import SITE
 from awl.network import IPNetwork, parse_ip
 from awl.policy import AUTO
 from awl.reading.domains import as_domain
+from awl.stores.values import boolean
 from awl_milter.settings.sockets import Endpoint
 
 T = TypeVar("T")
-_TRUTH = dict.fromkeys(("yes", "true", "on", "1"), True) | dict.fromkeys(("no", "false", "off", "0"), False)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -59,17 +59,17 @@ def choice(*words: str) -> Callable[[str], str]:
 
 
 def yes_or_no(text: str) -> bool:
-    if text.lower() not in _TRUTH:
-        raise ValueError("expected yes or no")
-    return _TRUTH[text.lower()]
+    try:
+        return boolean(text)
+    except ValueError:
+        raise ValueError("expected yes or no") from None
 
 
 def yes_no_or_rescued(text: str) -> bool | Literal["rescued"]:
-    if text.lower() == "rescued":
-        return "rescued"
-    if text.lower() not in _TRUTH:
-        raise ValueError("expected yes, no or rescued")
-    return _TRUTH[text.lower()]
+    try:
+        return "rescued" if text.lower() == "rescued" else boolean(text)
+    except ValueError:
+        raise ValueError("expected yes, no or rescued") from None
 
 
 def optional(parse: Callable[[str], T]) -> Callable[[str], T | None]:

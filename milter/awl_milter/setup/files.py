@@ -4,6 +4,8 @@ import os
 import stat
 from contextlib import suppress
 
+from awl.stores.dbm.files import install, sync
+
 
 def read(path: str) -> str | None:
     try:
@@ -21,18 +23,14 @@ def write(path: str, text: str | None, mode: int = 0o644) -> None:
         for name in (path, path.replace(".sieve", ".svbin")):  # a script's compiled form goes with it
             with suppress(FileNotFoundError):
                 os.unlink(name)
-    else:
-        try:
-            _fill(_draft(path), text, path, mode)
-            os.replace(_draft(path), path)
-        finally:
-            tidy(path)
-    with suppress(FileNotFoundError):
-        folder = os.open(os.path.dirname(path), os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        with suppress(FileNotFoundError):
+            sync(os.path.dirname(path))
+        return
+    try:
+        _fill(_draft(path), text, path, mode)
+        install(_draft(path), path)
+    finally:
+        tidy(path)
 
 
 def tidy(path: str) -> None:
@@ -70,4 +68,3 @@ def _fill(draft: str, text: str, model: str, mode: int) -> None:
                 for name in os.listxattr(model):
                     os.setxattr(file.fileno(), name, os.getxattr(model, name))
         os.fchmod(file.fileno(), mode)
-        os.fsync(file.fileno())
