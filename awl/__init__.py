@@ -1,6 +1,7 @@
 """A memory of senders for any spam scanner: SpamAssassin's auto-welcomelist as a library.
 
-The names below are the public interface; the submodules are internal.
+The names below are the public interface, with those that `awl.message` and `awl.verdict` define.
+The other submodules are internal.
 """
 
 from awl.addrlist import DBBasedAddrList, SQLBasedAddrList

@@ -108,8 +108,8 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("ipv4_mask_len", "policy", v.whole(0, 32), "The bits of an IPv4 origin that the key holds."),
         Setting("ipv6_mask_len", "policy", v.whole(0, 128), "The same for IPv6."),
         Setting("origin", "policy", v.choice("earliest", "trusted"),
-                "earliest takes the oldest public hop, as SpamAssassin does; a sender can forge it. "
-                "trusted takes the newest public hop outside trusted_networks; a sender cannot."),
+                "earliest takes the oldest public relay, as SpamAssassin does; a sender can forge it. "
+                "trusted takes the newest public relay outside trusted_networks; a sender cannot."),
         Setting("trusted_networks", "policy", v.listed(v.network),
                 "Your own public relays and gateways, whose Received headers are believed. Private "
                 "addresses need not be listed."),
@@ -117,7 +117,7 @@ SECTIONS: dict[str, list[Setting]] = {
                 "Private addresses that hide outside clients, such as a container's NAT or a proxy. Without a "
                 "login their mail is never the site's own, and the Received headers below them are the sender's."),
         Setting("origin_headers", "policy", v.listed(v.header_name),
-                "Headers whose addresses count as the oldest hops, for origin = earliest."),
+                "Headers whose addresses count as the oldest relays, for origin = earliest."),
         Setting("distinguish_signed", "policy", v.yes_or_no,
                 "Keep DKIM-signed mail apart, by signer instead of by network. Needs [dkim] authserv_ids "
                 "or verify."),
@@ -131,9 +131,11 @@ SECTIONS: dict[str, list[Setting]] = {
                 "The most points that a score moves, either way. Empty: no cap."),
     ],
     "reputation": [
-        Setting("half_life_days", "policy", v.number(0.01, 100_000), "History loses half its weight in this time."),
+        Setting("half_life_days", "policy", v.number(0.01, 100_000),
+                "Senders' histories, users' and the admin's reports, and the counts of traits all lose half their "
+                "weight in this time. Users' reports fade by it under model = awl too."),
         Setting("trust_correspondents", "policy", v.yes_or_no,
-                "Give standing to people to whom authenticated users write."),
+                "Lower the score of mail from people to whom authenticated users have written."),
     ],
     "store": [
         Setting("url", "store", v.line,
@@ -147,8 +149,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("per_recipient", "policy", v.yes_or_no,
                 "Keep a list for each recipient address. A message to several uses the site's list."),
         Setting("recipient_delimiter", "policy", v.delimiters,
-                "With per_recipient, each of these characters starts a tag, as in Postfix: with +, "
-                "bo+shop@example.net uses the list of bo@example.net."),
+                "Each of these characters starts a tag in a user's address, as in Postfix. With -, the reports of "
+                "bo@example.net also decide mail to bo-shop@example.net, which under per_recipient uses the same list. "
+                "For reports, + always starts a tag."),
         Setting("db_user", "store", v.line, "The database login, if it is not in the URL."),
         Setting("password", "store", v.line,
                 "The database password, if it is not in the URL. Quote it if it holds a space."),
