@@ -64,6 +64,7 @@ add_manual() {
   install -D -m 644 -t "$doc/docs" docs/*.rst
   install -D -m 644 -t "$doc/examples" examples/*
   put "$doc/README.rst" <README.rst
+  gzip -9n <docs/man/awl-milter.ini.5 | put "$share/man/man5/awl-milter.ini.5.gz"
   ln -s ../../awl-milter/conf "$doc/conf"
   printf 'awl-milter (%s) stable; urgency=medium\n\n  * Version %s.\n\n -- %s  %s\n' "$version" "$version" \
     "$(sed -n 's/^Maintainer: //p' deb/control)" "$(date -uRd "@$SOURCE_DATE_EPOCH")" | gzip -9n | put "$doc/changelog.gz"

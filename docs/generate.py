@@ -6,6 +6,7 @@ Run it after changing either: .venv/bin/python docs/generate.py. A test fails wh
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,21 +22,21 @@ from awl_milter.settings.declared import SECTIONS, Config, Setting
 
 ROOT = Path(__file__).resolve().parent.parent
 SERVICE_STORE = "/var/lib/awl-milter/auto-welcomelist"
-_SETTINGS_INTRO = """\
-Settings
-========
-
-The settings are one INI file: ``--config FILE``, else ``$AWL_MILTER_CONFIG``, else
-``/etc/awl-milter/awl-milter.ini`` where it exists. Every setting has a default, so no file is needed.
-`conf/awl-milter.ini <../conf/awl-milter.ini>`_ is a copy to edit.
-
-- Names may be in any letter case. A value may be in quotes. ``%`` is plain text.
-- ``#`` or ``;`` after a space starts a comment, so quote a value that holds one.
-- A list's items are separated by commas or spaces, and may run on over indented lines.
-- A relative path starts from the current folder.
-- An unknown or out-of-range setting is an error, and the command exits with 2.
-- HUP makes a milter read the file again. Sockets and ``metrics`` need a restart.
-"""
+INI_FILE = "/etc/awl-milter/awl-milter.ini"
+# The manual and the man page share these texts. ``Literal text`` is the only markup that both understand.
+_WHERE_SETTINGS_ARE = (
+    "The settings are in one INI file. A command reads the file that ``--config`` names, or else the one in "
+    f"``$AWL_MILTER_CONFIG``, or else ``{INI_FILE}`` if it exists. Every setting has a default, "
+    "shown with its name below, so no file is needed."
+)
+_INI_RULES = (
+    "Names may be in any letter case. A value may be in quotes. A ``%`` has no special meaning.",
+    "A ``#`` or ``;`` after a space starts a comment, so quote a value that holds one.",
+    "The items of a list are separated by commas or spaces, and may continue on indented lines.",
+    "A relative path starts from the current folder.",
+    "An unknown setting or a value out of range is an error, and the command exits with status 2.",
+    "The HUP signal makes a milter read the file again. A change to a socket or to ``metrics`` needs a restart.",
+)
 
 
 def default(setting: Setting) -> str:
@@ -68,12 +69,20 @@ def _rst(text: str) -> str:
     return textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
 
 
+def _with_default(setting: Setting) -> str:
+    return f"{setting.name} = {default(setting)}".strip()
+
+
 def settings_page() -> Iterator[str]:
-    yield f".. Made by docs/generate.py from awl_milter/settings/declared.py.\n\n{_SETTINGS_INTRO}"
+    yield ".. Made by docs/generate.py from the settings' declarations.\n\nSettings\n========\n"
+    yield textwrap.fill(_WHERE_SETTINGS_ARE, 100, break_on_hyphens=False)
+    yield "`conf/awl-milter.ini <../conf/awl-milter.ini>`_ is a copy to edit. ``man awl-milter.ini`` has this list.\n"
+    yield from (f"- {rule}" for rule in _INI_RULES)
+    yield ""
     for section, settings in SECTIONS.items():
         yield f"[{section}]\n{'-' * (len(section) + 2)}\n"
         for setting in settings:
-            yield f"``{f'{setting.name} = {default(setting)}'.strip()}``\n{_rst(setting.help)}\n"
+            yield f"``{_with_default(setting)}``\n{_rst(setting.help)}\n"
 
 
 def _described(command: click.Command, name: str) -> tuple[str, list[str], list[tuple[str, str]]]:
@@ -116,17 +125,37 @@ def _man_section(command: click.Command, name: str) -> Iterator[str]:
     yield from (f".TP\n\\fB{_roff(flags)}\\fR\n{_roff(text)}" for flags, text in options)
 
 
+def _man_head(name: str, section: int, summary: str) -> Iterator[str]:
+    yield '.\\" Made by docs/generate.py.'
+    yield f'.TH {name.upper()} {section} "" "awl-milter {__version__}"\n.nh\n.ad l'
+    yield f".SH NAME\n{name} \\- {summary}\n.SH DESCRIPTION"
+
+
 def man_page(command: click.Command, name: str) -> Iterator[str]:
-    yield '.\\" Made by docs/generate.py from --help.'
-    yield f'.TH {name.upper()} 1 "" "awl-milter {__version__}"\n.nh\n.ad l'
-    yield f".SH NAME\n{name} \\- {command.get_short_help_str(80).lower().rstrip('.')}\n.SH DESCRIPTION"
+    yield from _man_head(name, 1, command.get_short_help_str(80).lower().rstrip("."))
     yield from _man_section(command, name)
     if command is cli:
         yield ".SH COMMANDS"
         for full_name, subcommand in _subcommands():
             yield f".SS {subcommand.name}"
             yield from _man_section(subcommand, full_name)
-    yield f".SH EXIT STATUS\n{_EXIT_STATUS}\n.SH FILES\n{_roff('/etc/awl-milter/awl-milter.ini')}"
+    yield f".SH EXIT STATUS\n{_EXIT_STATUS}\n.SH FILES\n{_roff(INI_FILE)}"
+    yield ".SH SEE ALSO\n.BR awl\\-milter.ini (5)"
+
+
+def _roff_with_literals(text: str) -> str:
+    return re.sub(r"``(.*?)``", r"\\fB\1\\fR", _roff(text))
+
+
+def settings_man_page() -> Iterator[str]:
+    yield from _man_head("awl-milter.ini", 5, "the settings of awl-milter")
+    yield _roff_with_literals(_WHERE_SETTINGS_ARE)
+    yield from (f".IP \\(bu 2\n{_roff_with_literals(rule)}" for rule in _INI_RULES)
+    yield ".SH SETTINGS"
+    for section, settings in SECTIONS.items():
+        yield f".SS [{section}]"
+        yield from (f".TP\n\\fB{_roff(_with_default(setting))}\\fR\n{_roff(setting.help)}" for setting in settings)
+    yield f".SH FILES\n{_roff(INI_FILE)}\n.SH SEE ALSO\n.BR awl\\-milter (1)"
 
 
 def files() -> dict[str, str]:
@@ -134,6 +163,7 @@ def files() -> dict[str, str]:
         "conf/awl-milter.ini": sample_ini(),
         "docs/settings.rst": settings_page(),
         "docs/commands.rst": commands_page(),
+        "docs/man/awl-milter.ini.5": settings_man_page(),
     }
     for name, command in (("awl-milter", cli), ("sa-awl", sa_awl)):
         made[f"docs/man/{name}.1"] = man_page(command, name)
