@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.check import Finding, fail, note, ok
 from awl_milter.check.own import check_spool
 from awl_milter.settings.declared import Config
 from awl_milter.site.dovecot import HAND_OVER_TABLE, Dovecot, ways_to_dovecot

@@ -15,7 +15,7 @@ from awl.stores.base import Store
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
-from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.check import Finding, fail, note, ok
 from awl_milter.daemon import spool
 from awl_milter.daemon.client import MilterClient, send_check
 from awl_milter.dkim import make_verifier

@@ -10,13 +10,12 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.check import Finding, fail, note, ok
 from awl_milter.headers.status import STATUS
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix
-from awl_milter.site.routes import Layout, Route, Source, Stage
-from awl_milter.site.steps import Role, Step, is_loopback
+from awl_milter.site.routes import Layout, Role, Route, Source, Stage, Step, is_loopback
 
 _DELETING = (Role.GUARD, Role.HEADER_CHECKS)
 

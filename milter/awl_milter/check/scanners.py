@@ -5,15 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from awl_milter.check.findings import Finding, fail, note, ok
+from awl_milter.check import Finding, fail, note, ok
 from awl_milter.daemon.client import MilterClient
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import arguments, listener, postfix_runs
-from awl_milter.site.routes import Route
+from awl_milter.site.routes import Role, Route, Scanner, Step, spamd_address
 from awl_milter.site.scanners import Rspamd, read_report_safe, read_rspamd
-from awl_milter.site.steps import Role, Scanner, Step, spamd_address
 
 _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, in local.d/milter_headers.conf'
 

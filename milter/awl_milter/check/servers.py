@@ -4,16 +4,15 @@ import os
 from collections.abc import Iterator
 from itertools import chain
 
+from awl_milter.check import Finding, by_service, fail, note
 from awl_milter.check.dovecot import check_dovecot, check_hand_over
-from awl_milter.check.findings import Finding, by_service, fail, note
 from awl_milter.check.own import check_guard
 from awl_milter.check.postfix import check_route, check_services
 from awl_milter.check.scanners import Scanners
 from awl_milter.settings.declared import Config
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import find
-from awl_milter.site.routes import Layout
-from awl_milter.site.steps import Role
+from awl_milter.site.routes import Layout, Role
 
 
 def check_servers(

@@ -19,7 +19,7 @@ from awl_milter.setup.apply import Journal, Run, locked_journal
 from awl_milter.setup.changes import Plan
 from awl_milter.setup.folders import ConfigFolders, choose_folders
 from awl_milter.setup.plan import make_plan
-from awl_milter.site.steps import Scanner
+from awl_milter.site.routes import Scanner
 from awl_milter.terminal import emit
 from awl_milter.text import printable
 

@@ -8,7 +8,7 @@ from awl.history import EntrySlot
 from awl.key import NO_NETWORK
 from awl.reading.domains import domain_of, same_owner
 from awl.verdict import Authentication, Sender
-from awl_milter.admin import explaining
+from awl_milter.admin import showing
 from awl_milter.admin.lists import list_names, open_for_command, open_in_memory
 from awl_milter.admin.showing import in_domain, look_up, orders_on, then_and_now, try_score
 from awl_milter.commands.common import (
@@ -63,7 +63,7 @@ def _show_messages(config: Config, path: str, to: str | None) -> None:
         for number, (source, facts) in enumerate(saved.read([path])):
             if number:
                 say("")
-            for line in (source, *explaining.message_lines(*then_and_now(store, config.policy, facts, to))):
+            for line in (source, *showing.message_lines(*then_and_now(store, config.policy, facts, to))):
                 say(line)
     if saved.failures:
         raise click.exceptions.Exit(1)
@@ -73,9 +73,9 @@ def _show_domain(config: Config, users: list[str], text: str) -> None:
     domain = domain_argument(text).removeprefix("@")
     with closing(open_for_command(config.store)) as store:
         members = in_domain(store, config.policy, users, domain)
-        for line in map(explaining.order_line, orders_on(store, users, f"@{domain}")):
+        for line in map(showing.order_line, orders_on(store, users, f"@{domain}")):
             say(line)
-    for line in explaining.member_lines(members, columns_of(sys.stdout)) if members else ():
+    for line in showing.member_lines(members, columns_of(sys.stdout)) if members else ():
         say(line)
     say(f"@{domain} has {plural(len({member.address for member in members}), 'sender')} in the list {users[0]}.")
 
@@ -92,9 +92,9 @@ def _show_sender(
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
         entries, votes, senders, blocked = look_up(store, policy, users, address)
-        for line in (*map(explaining.entry_line, entries), *map(explaining.vote_line, votes)):
+        for line in (*map(showing.entry_line, entries), *map(showing.vote_line, votes)):
             say(line)
-        for line in map(explaining.order_line, orders_on(store, users, address)):
+        for line in map(showing.order_line, orders_on(store, users, address)):
             say(line)
         if blocked:
             say(f"{address} is blocked for every recipient.")
@@ -108,5 +108,5 @@ def _show_sender(
         if not senders:
             say(f"{address} has no entries in the list {users[0]}.")
         for sender in senders:
-            for line in explaining.trial_lines(sender, score, try_score(store, policy, sender, score, to or user)):
+            for line in showing.trial_lines(sender, score, try_score(store, policy, sender, score, to or user)):
                 say(line)

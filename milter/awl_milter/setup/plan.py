@@ -25,9 +25,8 @@ from awl_milter.setup.scanners import plan_scanner
 from awl_milter.site.dovecot import HAND_OVER_TABLE, ways_to_dovecot
 from awl_milter.site.postfix import Postfix, split_list
 from awl_milter.site.programs import find
-from awl_milter.site.routes import Layout, Source
+from awl_milter.site.routes import Layout, Role, Scanner, Source, Step
 from awl_milter.site.scanners import Rspamd, read_rspamd
-from awl_milter.site.steps import Role, Scanner, Step
 
 _RSPAMD_THRESHOLD = 6
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from awl_milter.check.findings import Finding
+from awl_milter.check import Finding
 from awl_milter.check.postfix import check_route, check_services
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
@@ -14,8 +14,7 @@ from awl_milter.setup import files
 from awl_milter.setup.changes import Plan, UnknownLayoutError, snippet
 from awl_milter.setup.postfix_text import get_setting, options, set_option, set_setting
 from awl_milter.site.postfix import split_list
-from awl_milter.site.routes import Layout, Route, Source, Stage
-from awl_milter.site.steps import Role, Scanner, Step
+from awl_milter.site.routes import Layout, Role, Route, Scanner, Source, Stage, Step
 
 _GUARD = "guard comes first where mail enters: it deletes the score headers that senders write themselves."
 _SERVE = "serve comes after the scanner, whose score it adjusts. Mail passes while guard or serve is down."

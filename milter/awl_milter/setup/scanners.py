@@ -7,8 +7,8 @@ from collections.abc import Callable
 from awl_milter.settings.declared import Config
 from awl_milter.setup.changes import Plan, appended, bare, snippet
 from awl_milter.setup.folders import ConfigFolders
+from awl_milter.site.routes import Scanner, Step
 from awl_milter.site.scanners import Rspamd, read_report_safe
-from awl_milter.site.steps import Scanner, Step
 
 _RSPAMD, _SPAMASSASSIN, _AMAVIS = "rspamd/milter_headers.conf", "spamassassin/local.cf", "amavis/60-awl-milter"
 
