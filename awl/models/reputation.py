@@ -35,7 +35,7 @@ class _SenderKeys:
     """Where a sender's records are. records.py says what each holds."""
 
     def __init__(self, policy: Policy, sender: Sender) -> None:
-        user, address = sender.slot[:2]
+        user, address = sender.slot.user, sender.slot.address
         self.identity = own = identity(sender)
         self.id = own.id
         self.history, self.flagged, self.run, self.lifted, self.inherited = (
@@ -108,11 +108,10 @@ class ReputationModel(ReportLearning):
         self._traits.save(store)
 
     def _keys_of(self, sender: Sender) -> _SenderKeys:
-        """Working them out is a fifth of a message's time, so they are remembered."""
+        """They are remembered, which on real mail saves about 40 microseconds a message."""
         if len(sender.slot.address) > _LONGEST_REMEMBERED:
             return _SenderKeys(self._policy, sender)
-        slot, _, signer, _, via, _, authentication, stream = sender
-        return self._remembered_keys(Sender(slot, None, signer, None, via, None, authentication, stream))
+        return self._remembered_keys(sender._replace(origin_ip=None, hop=None))  # no key holds a whole IP address
 
     def _judge_skipped(self, facts: Facts, sender: Sender, keys: _SenderKeys, store: Store) -> Verdict:
         """It still makes correspondents. And an order holds even at a score too extreme to learn."""
@@ -144,8 +143,8 @@ class ReputationModel(ReportLearning):
             return faded(records.get(key), facts.time, self._half_life)
 
         # Once a domain has vouched for an address, what was good of its unproven mail is no longer theirs to use.
-        is_doubtful = sender.authentication is Authentication.NONE and keys.proven in records
-        only_spam = [keys.identity, *keys.earlier] if is_doubtful else []
+        lacks_usual_proof = sender.authentication is Authentication.NONE and keys.proven in records
+        only_spam = [keys.identity, *keys.earlier] if lacks_usual_proof else []
 
         messages, flagged, run = found(keys.history), found(keys.flagged), found(keys.run)
         if (first := before.receipt) and first.note in (keys.id, ""):  # a retry is judged as the first try was
@@ -155,7 +154,7 @@ class ReputationModel(ReportLearning):
         if keys.inherited in records:
             messages -= found(keys.inherited)
         by_origin, admins = self._known_by_origin(facts, sender, keys, before)
-        if not is_doubtful and sender.authentication is not Authentication.FAIL:
+        if not lacks_usual_proof and sender.authentication is not Authentication.FAIL:
             messages += by_origin + self._earlier_history(facts, sender, keys, records, store)
 
         for key, one in keys.admins_reports.items():
@@ -200,16 +199,15 @@ class ReputationModel(ReportLearning):
     def _inherit(self, key: RecordKey, inherited: RecordKey, heir: RecordKey, now: float, store: Store) -> Sum:
         """In one step, unless the heir has another owner, as a newsletter does."""
         rest, is_one_step = Sum(), heir.owner == key.owner
+        growing = [inherited, heir] if is_one_step else [inherited]
 
         def move(found: _Records) -> _Records:
             nonlocal rest
             rest = self._not_inherited(key, inherited, now, found)
-            sums = {
-                at: faded(found.get(at), now, self._half_life) + rest for at in (inherited, heir)[: 1 + is_one_step]
-            }
+            sums = {at: faded(found.get(at), now, self._half_life) + rest for at in growing}
             return {at: total.at(at, now, found[at].note if at in found else "") for at, total in sums.items()}
 
-        store.change([key, inherited, heir][: 2 + is_one_step], move)
+        store.change([key, *growing], move)
         if not is_one_step:
             store.update(Update(self._half_life, [rest.at(heir, now, OUR_NOTE)]))
         return rest
@@ -277,8 +275,9 @@ class ReputationModel(ReportLearning):
         if not self._policy.trust_correspondents or sender.slot.base == LOCAL or failed:
             return []
         names = [f"contact:{digest(identifier)}" for identifier in references(facts.headers)]
-        names += ["contact"] * (sender.authentication is Authentication.PASS)
-        return [record_key(*sender.slot[:2], name) for name in names]
+        if sender.authentication is Authentication.PASS:
+            names.append("contact")
+        return [record_key(sender.slot.user, sender.slot.address, name) for name in names]
 
 
 def _receipt(facts: Facts, sender: Sender, score: float, note: str) -> Record | None:

@@ -103,7 +103,8 @@ def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     if verdict.sender and verdict.influences is not None:
         lines.append([_comment(f"sender: {sender_words(verdict.sender)}")])
     for name, weight, mean, delta in verdict.influences or ():
-        lines.append([f"{name}={points(delta)}", *([f"(weight {weight:.2f}, mean {points(mean)})"] * (name in _OWN))])
+        history = [f"(weight {weight:.2f}, mean {points(mean)})"] if name in _OWN else []
+        lines.append([f"{name}={points(delta)}", *history])
     lines += ([_comment(evidence_words(trait))] for trait in verdict.evidence)
     if users := verdict.reports:
         lines.append([f"reports={points(users.delta)}", reports_comment(users, "the recipient's")])
