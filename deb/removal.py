@@ -17,7 +17,7 @@ from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix, split_list
 from awl_milter.site.programs import find
-from awl_milter.site.steps import Role, Step, milter_step
+from awl_milter.site.routes import Role, Step, milter_step
 
 _LISTS = {"smtpd": "smtpd_milters", "cleanup": "non_smtpd_milters"}
 _PACKAGE_FILE = re.compile(r"\w+:/usr/share/awl-milter/[^\s,}]+")

@@ -204,7 +204,8 @@ def test_an_overlay_reads_through_and_writes_nothing(store):
 ADD_300 = """
 import json, sys
 from awl.stores import StoreOptions, open_store
-from awl.history import EntrySlot, Update
+from awl.history import EntrySlot
+from awl.stores.base import Update
 sys.stdin.read()
 store = open_store(StoreOptions(**json.loads(sys.argv[1])), create=True)
 update = Update(slot=EntrySlot("GLOBAL", "ann@example.com", "198.51"), score=0.5)
