@@ -116,6 +116,10 @@ def test_each_command_has_its_completion_and_man_page(installed, typed, offered)
     assert f".SH NAME\n{name} " in installed.call("zcat", f"/usr/share/man/man1/{name}.1.gz")
 
 
+def test_the_settings_have_a_man_page(installed):
+    assert "half_life_days" in installed.call("zcat", "/usr/share/man/man5/awl-milter.ini.5.gz")
+
+
 def test_spamassassin_keeps_its_sa_awl(installed):
     installed.apt("install", "--no-install-recommends", "spamassassin")
     assert installed.call("dpkg", "-S", "/usr/bin/sa-awl") == "spamassassin: /usr/bin/sa-awl\n"

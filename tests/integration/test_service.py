@@ -22,12 +22,12 @@ def test_the_alert_rules_are_valid():
     assert "SUCCESS: 5 rules" in call(need("promtool"), "check", "rules", ROOT / "conf/prometheus/alerts.yml")
 
 
-@pytest.mark.parametrize(("name", "flag"), [("awl-milter", "--report-every"), ("sa-awl", "--dry-run")])
-def test_the_man_pages_render(name, flag):
-    done = subprocess.run(
-        [need("man"), "--warnings", "-l", ROOT / f"docs/man/{name}.1"], capture_output=True, text=True
-    )
-    assert done.stderr == "" and flag in done.stdout
+@pytest.mark.parametrize(
+    ("name", "word"), [("awl-milter.1", "--report-every"), ("sa-awl.1", "--dry-run"), ("awl-milter.ini.5", "factor")]
+)
+def test_the_man_pages_render(name, word):
+    done = subprocess.run([need("man"), "--warnings", "-l", ROOT / f"docs/man/{name}"], capture_output=True, text=True)
+    assert done.stderr == "" and word in done.stdout
 
 
 @pytest.mark.parametrize(
