@@ -65,7 +65,7 @@ def test_a_long_address_is_listed_whole(folder):
 
 
 def in_another_process(path, code):
-    start = "import sys; from awl.stores import *; from awl.history import *\n"
+    start = "import sys; from awl.stores import *; from awl.history import *; from awl.stores.base import Update\n"
     subprocess.run(
         [sys.executable, "-c", f"{start}store = open_store(StoreOptions(sys.argv[1]))\n{code}", path], check=True
     )
@@ -105,7 +105,7 @@ def test_a_file_can_be_opened_twice_and_used_after_a_fork(folder):
         in_another_process(
             folder / "list",
             "import os\nfor _ in 'ab': os.fork()\n"
-            f"for _ in range(50): observe(store, {ANN!r}, 1)\n"
+            f"for _ in range(50): store.update(Update(slot={ANN!r}, score=1))\n"
             "try:\n    while True: os.wait()\nexcept ChildProcessError: pass",
         )
         assert observe(first, ANN, 1).messages == 201
