@@ -54,7 +54,7 @@ def test_apply_rescues_and_learns_and_undo_leaves_no_trace(folder, name):
         assert snapshot(*places) == applied
 
         friend = Letter(sender="friend@example.net", to=["cy"])
-        for _ in range(4):
+        for _ in range(10):  # SpamAssassin gives them 1.3, and the next 8.0, which only a long history rescues
             assert layout.send(Letter(sender=friend.sender, to=["cy"])) == "INBOX"
         alarm = Letter(SPAMMY, friend.sender, ["cy"])
         assert layout.send(alarm) == "INBOX"
