@@ -1,4 +1,7 @@
-"""The way of every message: facts, a model and its store calls, a verdict."""
+"""The way of every message: facts, a model and its store calls, a verdict.
+
+`Judge` is the library's public door. The milter and `replay` call `Scorer`, which it wraps.
+"""
 
 from __future__ import annotations
 

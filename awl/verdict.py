@@ -101,6 +101,7 @@ class Sender(NamedTuple):
     via: str = ""
     """That machine's base, if it is not the origin's."""
     traits: Traits | None = None
+    """Always None, and kept for programs written for release 1.1. A message's traits are in its Facts."""
     authentication: Authentication = Authentication.NONE
     stream: Stream = Stream()
 
@@ -115,9 +116,10 @@ class Sender(NamedTuple):
 
 
 class Influence(NamedTuple):
-    """How far one thing moved the score under the reputation model; for a history, with its weight and mean."""
+    """One thing's share of the delta under the reputation model; for a history, with its weight and mean."""
 
     identity: str
+    """The name of its field in the status header, such as `address` or `traits`."""
     weight: float
     mean: float
     delta: float

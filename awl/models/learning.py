@@ -43,76 +43,77 @@ class ReportLearning:
         self._half_life = policy.half_life_days * DAY
 
     def report_by_user(self, facts: Facts, sender: Sender, spam: bool | None, store: Store, by: str) -> str:
-        own, message, delivery = identity(sender), message_key(facts.headers), self._delivery(facts, sender, store)
-        target = self._target(sender, own, bool(spam) and delivery.flagged, store)
+        who, message, delivery = identity(sender), message_key(facts.headers), self._delivery(facts, sender, store)
+        target = self._target(sender, who, bool(spam) and delivery.flagged, store)
         if not (delivery.was_seen or target.place.startswith(reports.FLAGGED)):
-            target = own.marked(reports.UNSEEN)
+            target = who.marked(reports.UNSEEN)
         earlier = list(store.find_records(self.vote_keys(facts, sender, store, by)).values())
         key = reports.vote_key(target, message, by, self._policy, delivery.recipient)
-        if earlier and (earlier[0].weight or (earlier[0].total > 0) == spam or spam is None):
+        vote = reports.as_vote(earlier[0]) if earlier else None
+        if vote and (vote.stands or vote.spam == spam or spam is None):
             key = earlier[0].key
         else:  # one that was withdrawn may be of the other kind
             store.discard(earlier)
         outcome = reports.cast(store, self._policy, key, spam, facts.time, target.place)
         stands = spam if outcome in ("new", "repeated") else None
-        if stands is None or (delivery.was_seen and key.owner == own.owner):
-            self._teach(facts, own, delivery, stands, store, reports.reporter(by, self._policy))
+        if stands is None or (delivery.was_seen and key.owner == who.owner):
+            self._teach(facts, who, delivery, stands, store, reports.reporter(by, self._policy))
         return outcome
 
     def vote_keys(self, facts: Facts, sender: Sender, store: Store, by: str) -> list[RecordKey]:
         """Wherever this user's report on the message may be."""
-        message, own = message_key(facts.headers), identity(sender)
-        places = [*reported_as(sender, own), own.marked(reports.FLAGGED)]
-        places += [own.marked(reports.UNSEEN), Identity(sender.slot.address, sender.place)]
+        message, who = message_key(facts.headers), identity(sender)
+        places = [*reported_as(sender, who), who.marked(reports.FLAGGED)]
+        places += [who.marked(reports.UNSEEN), Identity(sender.slot.address, sender.place)]
         recipients = ("", facts.judged.seal.recipient if facts.judged and facts.judged.seal else "")
         keys = (reports.vote_key(one, message, by, self._policy, to) for one in places for to in recipients)
         return list(dict.fromkeys(keys))
 
     def report_by_admin(self, facts: Facts, sender: Sender, spam: bool | None, store: Store) -> bool | None:
         """Returns the earlier report."""
-        own, message, user = identity(sender), message_key(facts.headers), sender.slot.user
+        who, message, user = identity(sender), message_key(facts.headers), sender.slot.user
         was_spam = legacy.take_back_admins_report(store, self._policy, sender, message, unless=spam)
         if was_spam is not None and was_spam == spam:
             return was_spam
         delivery = self._delivery(facts, sender, store)
-        target = self._target(sender, own, bool(spam) and delivery.flagged, store)
-        places = {one.id: one.key(user, "reported:address") for one in (own, own.marked(UNPROVEN))}
-        receipts = {
-            record_key(user, own.owner, f"report:admin:{one.id}:{message}"): one
-            for one in (own, own.marked(UNPROVEN), own.marked(reports.FLAGGED))
+        target = self._target(sender, who, bool(spam) and delivery.flagged, store)
+        sum_keys = {one.id: one.key(user, "reported:address") for one in (who, who.marked(UNPROVEN))}
+        admin_reports = {
+            record_key(user, who.owner, f"report:admin:{one.id}:{message}"): one
+            for one in (who, who.marked(UNPROVEN), who.marked(reports.FLAGGED))
         }
         earlier: list[Record] = []
 
         def change(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record | None]:
-            earlier[:] = [found[key] for key in receipts if key in found]
+            earlier[:] = [found[key] for key in admin_reports if key in found]
             if any((old.total > 0) == spam for old in earlier):
                 return {}
             changed: dict[RecordKey, Record | None] = {old.key: None for old in earlier}
-            sums = {key: found.get(key, Record(key, 0.0, 0.0, facts.time)) for key in places.values()}
+            sums = {key: found.get(key, Record(key, 0.0, 0.0, facts.time)) for key in sum_keys.values()}
             for old in earlier:
-                if key := places.get(receipts[old.key].id):
+                if key := sum_keys.get(admin_reports[old.key].id):
                     sums[key] = sums[key].without(old, self._half_life)
-            for at in (key for key, one in receipts.items() if one == target and spam is not None):
+            for at in (key for key, one in admin_reports.items() if one == target and spam is not None):
                 changed[at] = new = Record(at, 1.0, 1.0 if spam else -1.0, facts.time, f"={sender.hop or ''}")
-                if key := places.get(target.id):
+                if key := sum_keys.get(target.id):
                     sums[key] = sums[key].plus(new, self._half_life)
             return changed | {key: total if total.weight > 1e-6 else None for key, total in sums.items()}
 
-        store.change([*receipts, *places.values()], change)
+        store.change([*admin_reports, *sum_keys.values()], change)
         was_spam = earlier[0].total > 0 if earlier else was_spam
         if was_spam is not None and was_spam != spam:
-            self._teach(facts, own, delivery._replace(flagged=delivery.flagged and was_spam), None, store, None)
+            self._teach(facts, who, delivery._replace(flagged=delivery.flagged and was_spam), None, store, None)
         if spam is not None:
-            self._teach(facts, own, delivery, spam, store, None)
+            self._teach(facts, who, delivery, spam, store, None)
         return was_spam
 
-    def _target(self, sender: Sender, own: Identity, is_dispute: bool, store: Store) -> Identity:
+    def _target(self, sender: Sender, who: Identity, is_dispute: bool, store: Store) -> Identity:
         """The identity under which a new report is kept."""
         if is_dispute:
-            return own.marked(reports.FLAGGED)
-        proven = record_key(sender.slot.user, own.owner, "proven")
+            return who.marked(reports.FLAGGED)
+        proven = record_key(sender.slot.user, who.owner, "proven")
         is_doubtful = sender.authentication is Authentication.NONE and store.find_records([proven])
-        return own.marked(UNPROVEN) if is_doubtful else own
+        return who.marked(UNPROVEN) if is_doubtful else who
 
     def _delivery(self, facts: Facts, sender: Sender, store: Store) -> _Delivery:
         """Without a seal, as from an earlier release, the receipt of a recent message shows that it was seen."""
@@ -128,11 +129,11 @@ class ReportLearning:
         return _Delivery(was_seen, flagged, was_good, [trait.id for trait in facts.traits])
 
     def _teach(
-        self, facts: Facts, own: Identity, delivery: _Delivery, spam: bool | None, store: Store, by: str | None
+        self, facts: Facts, who: Identity, delivery: _Delivery, spam: bool | None, store: Store, by: str | None
     ) -> None:
         """None takes the lesson back."""
-        name = lesson_name(own.owner, message_key(facts.headers))
-        traits = [*delivery.traits, *([dispute_of(own)] if delivery.flagged and spam is not False else [])]
+        name = lesson_name(who.owner, message_key(facts.headers))
+        traits = [*delivery.traits, *([dispute_of(who)] if delivery.flagged and spam is not False else [])]
         if spam is None:
             self._traits.take_back(store, name, by, traits)
         elif traits:

@@ -1,8 +1,9 @@
-"""What an admin has ordered for a sender, with `welcome`, `block` or `learn`.
+"""What an admin has ordered for a sender, with `welcome` or `block`.
 
 An order is a score of 100 either way in the sender's entry, as in SpamAssassin. Under `model = awl` later
-messages join it, so it wears off. Under the reputation model it holds until it is lifted, and is also a record,
+messages join it, so it wears off. Under the reputation model it holds until it is removed, and is also a record,
 which covers every `+tag` and can be for a whole domain. An order on one address goes before one on its domain.
+Under `model = awl` the admin's report from `learn` is stored the same way.
 """
 
 import time

@@ -11,8 +11,8 @@ A trait's evidence is the logarithm of how much more common it is in spam than i
 good mail has too counts for less, so that a flood which copies the look of good mail gains little. The points are
 a part of the sum over a message's traits, and their limit grows as the site sees good mail and spam.
 
-One user's taste must not decide other people's mail. So a user's reports count in full for their own mail, but
-for others only as far as several users have reported a trait. What only one user says adds 2 points at most.
+One user's taste must not decide other people's mail. So a user's spam reports count in full for their own mail,
+but for others only as far as several users have reported a trait. What only one user says adds 2 points at most.
 
 Messages are counted in memory, and saved together, so that none waits for another's commit. Reports are written
 at once, with a `lesson` record of what they added.

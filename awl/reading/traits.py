@@ -1,6 +1,8 @@
 """What a message has in common with other mail: its traits. No subject or body is read.
 
-To add a trait, give its kind a line in `_KINDS`, and yield it from one of the functions below.
+To add a trait, give its kind a line in `_KINDS`, and yield it from one of the functions below. The ten digit
+signs are all in use, so a trait with a few fixed values should be of the kind `plain`. Never reword a `plain`
+value, since its id is made from its text.
 
 The store knows a trait by a short id: a sign for its kind, and a digest of its value. What a sender can vary at
 will has a digest of two characters, so that such a kind never has more than 4,096 records.

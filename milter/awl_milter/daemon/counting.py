@@ -24,12 +24,12 @@ _WRITE_EVERY, _TOGETHER = 5.0, 100
 class Counting:
     def __init__(
         self,
-        setup: Callable[[], tuple[Store | None, Scorer]],
+        loaded: Callable[[], tuple[Store | None, Scorer]],
         log: Log,
         internal_error: Callable[[str, Exception], None],
     ) -> None:
         """`setup` gives the store, unless it is down, and the scorer."""
-        self._setup, self._log, self._internal_error = setup, log, internal_error
+        self._loaded, self._log, self._internal_error = loaded, log, internal_error
         self._new, self._unwritten = Tally(), Tally()
         self._counting, self._written = threading.Lock(), threading.Condition()
         self._fresh: deque[tuple[float, Verdict, str, bool]] = deque()
@@ -83,7 +83,7 @@ class Counting:
             self._count_fresh()
             new, self._new = self._new, Tally()
         self._unwritten.absorb(new)
-        store, scorer = self._setup()
+        store, scorer = self._loaded()
         if store is not None:
             scorer.save_counts(store)
         if store is not None and not store.can_walk:

@@ -36,12 +36,12 @@ _RECENT = 30 * DAY
 class ReportLearner:
     def __init__(
         self,
-        setup: Callable[[], tuple[Config, Scorer, Gate]],
+        loaded: Callable[[], tuple[Config, Scorer, Gate]],
         log: Log,
         internal_error: Callable[[str, Exception], None],
     ) -> None:
         """`setup` gives what the latest reload made."""
-        self._setup, self._log, self._internal_error = setup, log, internal_error
+        self._loaded, self._log, self._internal_error = loaded, log, internal_error
         self._held_until: dict[str, float] = {}
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="reports", daemon=True)
@@ -64,13 +64,13 @@ class ReportLearner:
                 self._internal_error("report", error)
 
     def _learn_waiting(self) -> None:
-        config, _, gate = self._setup()
+        config, _, gate = self._loaded()
         if not config.milter.report_spool or not gate.is_up:
             return
         now = time.monotonic()
         self._held_until = {user: until for user, until in self._held_until.items() if until > now}
         for report in spool.waiting(config.milter.report_spool):
-            config, scorer, gate = self._setup()
+            config, scorer, gate = self._loaded()
             if self._closed.is_set() or not gate.is_up:
                 return
             if report.by in self._held_until:
@@ -119,7 +119,8 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
     """Otherwise what the user did only withdraws their opposite report.
 
     A message that a mail program stores may be one that it moves, or old mail that is being copied in. It is a
-    report only if it is recent and lands against our verdict. Nor is old mail that we never judged one.
+    report only if it is recent and lands against our verdict. A move of old mail that we never judged is no
+    report either.
     """
     is_recent = facts.time - (stated_time(Mail("", facts.headers)) or facts.time) < _RECENT
     if report.kind in ("spam", "ham"):

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _MOST_RECIPIENTS = 100  # what matters is only whether there is one, a few, or many
 
 
-class _Setup(NamedTuple):
+class _Loaded(NamedTuple):
     """All that comes from one reading of the settings."""
 
     config: Config
@@ -64,21 +64,21 @@ class ScoringService(Service):
     def __init__(self, config: Config, log: Log) -> None:
         super().__init__(config, log)
         self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
-        self.setup = self._set_up(config)
+        self.loaded = self._load(config)
         self._reports = ReportLearner(self._for_reports, log, self.internal_error)
         self.counts = Counting(self._for_counts, log, self.internal_error)
 
     def _for_counts(self) -> tuple[Store | None, Scorer]:
-        setup = self.setup
-        return setup.gate.store, setup.scorer
+        loaded = self.loaded
+        return loaded.gate.store, loaded.scorer
 
     def _for_reports(self) -> tuple[Config, Scorer, Gate]:
-        setup = self.setup
-        return setup.config, setup.scorer, setup.gate
+        loaded = self.loaded
+        return loaded.config, loaded.scorer, loaded.gate
 
-    def _set_up(self, config: Config) -> _Setup:
+    def _load(self, config: Config) -> _Loaded:
         verifier = make_verifier(config)
-        return _Setup(
+        return _Loaded(
             config,
             Scorer(config.policy),
             verifier,
@@ -90,7 +90,7 @@ class ScoringService(Service):
 
     def reload(self, config: Config) -> None:
         self.counts.write(self.config.store.timeout)
-        old, self.setup = self.setup, self._set_up(config)
+        old, self.loaded = self.loaded, self._load(config)
         super().reload(config)
         # A message that is being judged under the old settings gets its time.
         closer = threading.Timer((old.config.dkim.timeout if old.verifier else 0) + 1, old.close)
@@ -100,7 +100,7 @@ class ScoringService(Service):
     def close(self) -> None:
         self._reports.close()
         self.counts.close(self.config.store.timeout + 1)
-        self.setup.close()
+        self.loaded.close()
 
     def internal_error(self, queue_id: str, error: Exception) -> None:
         self.metrics.internal_error()
@@ -114,7 +114,7 @@ class ScoringSession(Session):
         super().__init__(service, context)
         self._address: IPAddress | None = None
         self._name = self._mail_from = ""
-        self._verifying = service.setup.verifier is not None
+        self._verifying = service.loaded.verifier is not None
         self.begin()
 
     def wishes(self) -> int:
@@ -170,10 +170,10 @@ class ScoringSession(Session):
         for name in OWN_NAMES:  # first, so that they go whatever happens next
             if copies := self._copies[name]:
                 self.delete_headers(name, range(1, copies + 1))
-        setup = self.service.setup
-        policy, actions = setup.config.policy, setup.config.actions
-        facts = self._facts(setup)
-        verdict = self._judge(facts, setup)
+        loaded = self.service.loaded
+        policy, actions = loaded.config.policy, loaded.config.actions
+        facts = self._facts(loaded)
+        verdict = self._judge(facts, loaded)
 
         action, results = _action(verdict, actions), result_headers(verdict, policy)
         if action == "reject":
@@ -196,30 +196,31 @@ class ScoringSession(Session):
         self.service.log.info(partial(_log_line, queue_id, verdict, dict(results)[STATUS] or "", action))
         return REJECT if action == "reject" else CONTINUE
 
-    def _facts(self, setup: _Setup) -> Facts:
+    def _facts(self, loaded: _Loaded) -> Facts:
         signers: list[str] = []
-        if setup.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
+        if loaded.verifier is not None and self._raw is not None and self._headers.all("dkim-signature"):
             self.body(b"")  # a message may have no body
-            signers = setup.verifier.signers(self._headers, bytes(self._raw or b""))
+            signers = loaded.verifier.signers(self._headers, bytes(self._raw or b""))
         client = Client(self._address, self._authenticated, self._name)
         return read_facts(
-            Message(self._headers, client, tuple(self._recipients), signers, None, self._mail_from), setup.config.policy
+            Message(self._headers, client, tuple(self._recipients), signers, None, self._mail_from),
+            loaded.config.policy,
         )
 
-    def _judge(self, facts: Facts, setup: _Setup) -> Verdict:
+    def _judge(self, facts: Facts, loaded: _Loaded) -> Verdict:
         if facts.needs_store:
-            return self._decide(facts, setup)
+            return self._decide(facts, loaded)
         if self.macro(CHECK_MACRO):
             try:
-                setup.gate.run(lambda store: store.probe(setup.config.policy.writes_records))
+                loaded.gate.run(lambda store: store.probe(loaded.config.policy.writes_records))
             except StoreError:
                 return Verdict(None, Skip.STORE_ERROR)
-            self.service.counts.write(setup.config.store.timeout)
+            self.service.counts.write(loaded.config.store.timeout)
         return facts.unchanged()
 
-    def _decide(self, facts: Facts, setup: _Setup) -> Verdict:
+    def _decide(self, facts: Facts, loaded: _Loaded) -> Verdict:
         try:
-            return setup.gate.run(lambda store: setup.scorer.decide(facts, store))
+            return loaded.gate.run(lambda store: loaded.scorer.decide(facts, store))
         except Exception as error:
             if not isinstance(error, StoreError):  # the gate has logged those
                 self.service.internal_error(self.queue_id, error)

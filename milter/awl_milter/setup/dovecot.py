@@ -55,9 +55,9 @@ class DovecotPlanner:
         self._plan, self._folder, self._dovecot, self._ways = plan, folder, dovecot, ways
         self._scripts, self._main = os.path.join(folder, "awl-milter"), os.path.join(folder, "dovecot.conf")
 
-    def plan(self, config: Config, own: OwnSettings, postfix: Postfix) -> None:
+    def plan(self, config: Config, ini_file: OwnSettings, postfix: Postfix) -> None:
         self._plan_filing()
-        self._plan_learning(config, own)
+        self._plan_learning(config, ini_file)
         if self._found(_LMTP):  # setup installs it no longer, but the admin's own delivery may rest on it
             names = {"/var/spool/postfix": postfix.setting("queue_directory")}
             names["user = postfix"] = f"user = {postfix.setting('mail_owner')}"
@@ -115,7 +115,7 @@ class DovecotPlanner:
             text = re.sub(rf"(?ms)^protocol {protocol} {{.*?^}}\n", "", text)
         return text if junk.namespace and not junk.automatic else text.rpartition("\n\n")[0] + "\n"
 
-    def _plan_learning(self, config: Config, own: OwnSettings) -> None:
+    def _plan_learning(self, config: Config, ini_file: OwnSettings) -> None:
         dovecot = self._dovecot
         if ("service awl-milter-report",) in dovecot.sections or not dovecot.speaks("imap"):
             return
@@ -126,7 +126,7 @@ class DovecotPlanner:
             self._plan.leave(f"Moves to Junk will not be learned: {reason}. Pigeonhole 2.4.3 mends that.")
             if self._settings(_LEARNING, None, "It would crash Dovecot."):
                 self._script("report.sieve", None, "Moves are not learned.")
-        elif (found := _spool(config, own)) is None:
+        elif (found := _spool(config, ini_file)) is None:
             text = "Moves to Junk will not be learned: serve has no folder for reports. Name one that its user owns:"
             self._plan.leave(text, "[milter]\nreport_spool = FOLDER\n")
         else:
@@ -182,7 +182,7 @@ class DovecotPlanner:
         return len(parts) == 2 and not any(re.search("sieve|mail_plugins|namespace|!include", text) for text in texts)
 
 
-def _spool(config: Config, own: OwnSettings) -> tuple[str, str] | None:
+def _spool(config: Config, ini_file: OwnSettings) -> tuple[str, str] | None:
     """The folder, and the user whom serve runs as. Without systemd, serve knows it only from the INI file."""
     spool, store, user = config.milter.report_spool, locate(config.store), None
     with suppress(KeyError):
@@ -192,7 +192,7 @@ def _spool(config: Config, own: OwnSettings) -> tuple[str, str] | None:
         spool = os.path.join(os.path.dirname(os.path.abspath(store.database)), "reports")
     if not re.fullmatch(r"/[\w./+@-]+", spool):
         return None
-    own.choose("milter", "report_spool", spool, "report_spool: Dovecot leaves users' reports there.")
+    ini_file.choose("milter", "report_spool", spool, "report_spool: Dovecot leaves users' reports there.")
     nearest = os.path.dirname([*files.missing_folders(f"{spool}/-"), f"{spool}/-"][0])
     with suppress(KeyError):
         return spool, user or pwd.getpwuid(os.stat(nearest).st_uid).pw_name

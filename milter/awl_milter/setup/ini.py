@@ -71,26 +71,28 @@ def _line(text: str, name: str) -> re.Match[str] | None:
     return re.search(rf"(?mi)^(?:#[^\n]*\n)?[ \t]*(?P<line>{key}[ \t]*[=:][^\r\n]*{more})", text)
 
 
-def plan_ini(plan: Plan, own: OwnSettings, config: Config, postfix: Postfix, behind_filter: bool) -> None:
-    own.choose("action", "rewrite_spam_headers", "rescued", _RESCUED)
-    own.choose("action", "mark_own_mail", "no", "mark_own_mail: our headers stay off the mail that your users send.")
+def plan_ini(plan: Plan, ini_file: OwnSettings, config: Config, postfix: Postfix, behind_filter: bool) -> None:
+    ini_file.choose("action", "rewrite_spam_headers", "rescued", _RESCUED)
+    ini_file.choose(
+        "action", "mark_own_mail", "no", "mark_own_mail: our headers stay off the mail that your users send."
+    )
     policy, networks = config.policy, " ".join(public_networks(postfix))
-    is_new = not own.settled and _takes_reputation(plan, config)
+    is_new = not ini_file.settled and _takes_reputation(plan, config)
     # Under per_recipient, the delimiter is part of the name of a list.
     if (delimiter := postfix.setting("recipient_delimiter")) and (is_new or not policy.per_recipient):
-        own.choose("store", "recipient_delimiter", delimiter, "recipient_delimiter: as in Postfix.")
-    if own.settled:
+        ini_file.choose("store", "recipient_delimiter", delimiter, "recipient_delimiter: as in Postfix.")
+    if ini_file.settled:
         return
     if is_new:
         for name, (value, why) in _NEW_LIST.items():
             if getattr(policy, name) not in (value, True):
-                own.choose("awl", name, value, f"{name} = {value}: {why}.")
+                ini_file.choose("awl", name, value, f"{name} = {value}: {why}.")
         if networks and not policy.trusted_networks:
             reason = "trusted_networks: the public ones in Postfix's mynetworks. Take out any that is not your own."
-            own.choose("awl", "trusted_networks", networks, reason)
+            ini_file.choose("awl", "trusted_networks", networks, reason)
         return
     if behind_filter and policy.model == "awl" and not policy.count_once:
-        own.choose("awl", "count_once", "yes", "count_once: the filter may hand back a copy for each recipient.")
+        ini_file.choose("awl", "count_once", "yes", "count_once: the filter may hand back a copy for each recipient.")
     if networks and not policy.trusted_networks:
         text = "The list has history, so its keys stay as they are. If these from mynetworks relay mail to you:"
         plan.leave(text, f"[awl]\ntrusted_networks = {networks}\n")

@@ -62,18 +62,18 @@ class _Planner:
         plan.layout += ["Postfix", *dict.fromkeys(step.scanner.value for step in scanners if step.scanner)]
         for step in scanners:
             plan_scanner(plan, step, self._config_folders, config, self._rspamd)
-        own = OwnSettings(plan, self._config_folders.ini)
-        plan_ini(plan, own, config, layout.postfix, any(step.is_filter for step in scanners))
+        ini_file = OwnSettings(plan, self._config_folders.ini)
+        plan_ini(plan, ini_file, config, layout.postfix, any(step.is_filter for step in scanners))
         if (
             self._config_folders.rspamd
             and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD]
-            and not own.settled
+            and not ini_file.settled
         ):
             threshold = None if scanners[-1].remote else self._rspamd().threshold
             if threshold not in (None, _RSPAMD_THRESHOLD):
                 reason = "required: your rspamd marks spam from this score, which its headers do not say."
-                own.choose("score", "required", f"{threshold:g}", reason)
-        self._plan_dovecot(layout.postfix, own)
+                ini_file.choose("score", "required", f"{threshold:g}", reason)
+        self._plan_dovecot(layout.postfix, ini_file)
         return plan
 
     def _read_rspamd(self) -> Rspamd:
@@ -122,7 +122,7 @@ class _Planner:
         plan.put("postfix", self._folder, table, None, "It chose the accounts for the hand-over.")
         return not others
 
-    def _plan_dovecot(self, postfix: Postfix, own: OwnSettings) -> None:
+    def _plan_dovecot(self, postfix: Postfix, ini_file: OwnSettings) -> None:
         plan, folder, ways = self._plan, self._config_folders.dovecot, ways_to_dovecot(postfix)
         if self._take_back_hand_over():
             ways.pop("mailbox_transport_maps", None)
@@ -135,7 +135,7 @@ class _Planner:
                 with without_our_files(folder) as dovecot:
                     if dovecot.version in ("2.3", "2.4"):
                         plan.layout.append(f"Dovecot {dovecot.version}")
-                        DovecotPlanner(plan, folder, dovecot, ways).plan(self._config, own, postfix)
+                        DovecotPlanner(plan, folder, dovecot, ways).plan(self._config, ini_file, postfix)
                         return
             except OSError as error:
                 raise _unreadable("Dovecot", error) from None
