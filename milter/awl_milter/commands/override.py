@@ -50,11 +50,12 @@ def welcome(config: Config, network: tuple[str, ...], signer: str | None, **opti
     """Have a sender's mail delivered.
 
     Give addresses, or messages whose senders are meant. All their history goes, on every network.
-    Under model = reputation the order holds at any score until you lift it, but not for mail that
+    Under model = reputation the order holds at any score until you remove it, but not for mail that
     fails DMARC, and it can be for a whole @DOMAIN.
 
-    Under model = awl it is one score of -100, which wears off. Unless it is tied to a network or a
-    signer, the first message from that address collects it, even a forged one.
+    Under model = awl it is one score of -100, which wears off, and the first message from that
+    address takes it over. Under either model it also covers a forger, unless it is tied to a
+    network or a signer.
     """
     if signer and not config.policy.distinguish_signed:
         raise ConfigError("--signer needs distinguish_signed = yes in [awl]; without it the entry is never used")
@@ -69,7 +70,7 @@ def block(config: Config, **options: Any) -> None:
     """Have a sender's mail filed as spam.
 
     Give addresses, or messages whose senders are meant. All their history goes. Under model = reputation
-    the order holds at any score until you lift it, and it can be for a whole @DOMAIN. Under model = awl it
+    the order holds at any score until you remove it, and it can be for a whole @DOMAIN. Under model = awl it
     is one score of +100, which wears off.
 
     The site's own mail is not affected. With per_recipient, a block in the site's list reaches every
