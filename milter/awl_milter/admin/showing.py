@@ -133,7 +133,7 @@ def vote_line(vote: Vote) -> str:
 
 def order_line(order: Record) -> str:
     kind, where = "blocked" if order.total > 0 else "welcomed", order.key.name.removeprefix(ORDER)
-    return f"{unescape(order.key.owner)} has been {kind} since {_day(order.time)} ({where}), until you lift that."
+    return f"{unescape(order.key.owner)} has been {kind} since {_day(order.time)} ({where}), until you remove that."
 
 
 def trial_lines(sender: Sender, score: float, verdict: Verdict) -> Iterator[str]:

@@ -74,7 +74,7 @@ def block(config: Config, **options: Any) -> None:
     is one score of +100, which wears off.
 
     The site's own mail is not affected. With per_recipient, a block in the site's list reaches every
-    recipient until forget or welcome lifts it.
+    recipient until forget or welcome removes it.
     """
     _override(config, "blocked", MANUAL_SCORE, **options)
 
@@ -85,7 +85,7 @@ def forget(config: Config, reports_by: str | None, **options: Any) -> None:
     """Remove a sender's history.
 
     Give addresses, or messages whose senders are meant. Orders and users' reports on them go too.
-    For @DOMAIN, only the order on that domain is lifted.
+    For @DOMAIN, only the order on that domain is removed.
     """
     if reports_by is None:
         _override(config, "forgot", None, **options)
