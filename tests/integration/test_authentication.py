@@ -11,7 +11,7 @@ from tests.support.dns import NameServer
 from tests.support.layouts import LAYOUTS, Letter
 from tests.support.mail import figures
 from tests.support.process import need, wait_for
-from tests.support.stock_scanners import SPAMMY
+from tests.support.stock_scanners import DOUBTFUL, SPAMMY
 
 HOME, NEXT_DOOR, ELSEWHERE = "198.51.100.7", "198.51.100.99", "203.0.113.9"
 POLICIES = {"example.com": "none", "example.org": "reject", "example.net": None}
@@ -91,7 +91,9 @@ def test_a_signed_false_alarm_is_delivered_and_a_forgery_is_not(layout, dns, key
         assert lands(layout, forgery, NEXT_DOOR) == ("Junk", True, unproven, 0 if POLICIES[domain] else number)
 
     assert lands(layout, signed(Letter(SPAMMY, sender), key), ELSEWHERE) == ("INBOX", True, "pass", HISTORY)
-    assert lands(layout, signed(Letter(SPAMMY, f"stranger@{domain}"), key), ELSEWHERE) == ("Junk", True, "pass", 0)
+    # SPAMMY alone is so near rspamd's threshold that the half point for looking like good mail would decide.
+    strangers = signed(Letter(f"{SPAMMY} {DOUBTFUL}", f"stranger@{domain}"), key)
+    assert lands(layout, strangers, ELSEWHERE) == ("Junk", True, "pass", 0)
 
 
 def test_check_notes_a_scanner_that_reports_no_authentication(layout, key):
