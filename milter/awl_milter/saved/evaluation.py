@@ -1,25 +1,19 @@
-"""Compares verdicts with what the admin knows the mail to be, in counts and as a plot."""
+"""Compares verdicts with what the admin knows the mail to be."""
 
 import math
 import os
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
 from awl.stores.errors import import_driver
-from awl.verdict import Verdict, is_spam
+from awl.verdict import Verdict
 from awl_milter.errors import ConfigError
 from awl_milter.saved import rows
 from awl_milter.text import plural, read_text
 
 T = TypeVar("T")
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
-Scores = Sequence[tuple[float, bool]]
-"""Each message's score, and whether it is spam."""
 
 
 def read_labels(path: str) -> list[bool]:
@@ -136,38 +130,7 @@ class Evaluation:
 
     def draw(self) -> None:
         if self._plot is not None:
+            from awl_milter.saved.plot import draw
+
             curves = {"scanner alone": self._scores(False), "adjusted": self._scores(True)}
             draw(self._plot, curves, self._required if self._threshold is None else self._threshold)
-
-
-def curve(scores: Scores) -> list[tuple[int, int]]:
-    """False positives and spam caught, at each threshold from the highest down."""
-    steps = [(0, 0)]
-    for _, tied in groupby(sorted(scores, reverse=True), key=lambda pair: pair[0]):
-        labels = [spam for _, spam in tied]
-        steps.append((steps[-1][0] + labels.count(False), steps[-1][1] + labels.count(True)))
-    return steps
-
-
-def draw(path: str, curves: Mapping[str, Scores], required: float) -> None:
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    widest = 0
-    for name, scores in curves.items():
-        all_spam = sum(spam for _, spam in scores) or 1
-        steps = curve(scores)
-        flagged = [spam for score, spam in scores if is_spam(score, required)]
-        (line,) = axes.plot([x for x, _ in steps], [100 * y / all_spam for _, y in steps], label=name)
-        axes.plot(flagged.count(False), 100 * flagged.count(True) / all_spam, "o", color=line.get_color())
-        widest = max(widest, flagged.count(False))
-    axes.set(
-        xlabel="false positives (ham marked as spam)",
-        ylabel="spam caught, %",
-        title=f"Each threshold; the dots are at {required}",
-        xlim=(0, max(4 * widest, 10)),
-        ylim=(0, 101),
-    )
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
-    figure.savefig(path, dpi=110)

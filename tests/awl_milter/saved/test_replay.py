@@ -7,9 +7,9 @@ import time
 
 import pytest
 
-from awl_milter.saved.evaluation import curve
 from awl_milter.saved.files import Mail, MailReader
 from awl_milter.saved.mail import arrival_time
+from awl_milter.saved.plot import curve
 from tests.support.mail import as_bytes, fields, mbox
 from tests.support.process import BIN, ROOT, need
 
