@@ -259,7 +259,7 @@ class RedisSentinel(Redis):
 
     @property
     def port(self):
-        return self.watcher.sentinel_get_master_addr_by_name("main")[1]
+        return self.watcher.sentinel_master("main")["port"]  # as clients ask; other queries tell a failover sooner
 
     def empty_store(self):
         self.client().flushall()
