@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import milter
-from awl_milter.daemon.libmilter import Acknowledger
+from awl_milter.daemon.libmilter import Acknowledger, use_this_stack
 from awl_milter.daemon.session import CONTINUE, Service, Session
 from awl_milter.settings.sockets import Endpoint
 
@@ -38,6 +38,7 @@ def register(service: Service, endpoint: Endpoint) -> None:
 
     def step(action: Callable[..., int | None], silent: int = 0) -> Callable[..., int]:
         def callback(context: Any, *arguments: Any) -> int:
+            use_this_stack()
             session: Session = context.getpriv()
             try:
                 return action(session, *arguments) or session.reply(silent)

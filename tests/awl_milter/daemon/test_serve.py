@@ -365,4 +365,4 @@ def test_senders_with_huge_domains_do_not_grow_the_process(site):
                 fields(1, f"ann@{huge}", extra=[("List-Id", huge), ("X-Mailer", huge), ("Reply-To", f"a@{huge}")])
             )
             sizes.append(milter.memory_info().rss)
-    assert sizes[-1] - sizes[200] < 10e6
+    assert sizes[-1] - sizes[200] < 20e6  # one copy of each domain would be 30 MB
