@@ -125,6 +125,13 @@ class Influence(NamedTuple):
     delta: float
 
 
+class NoCredit(str, Enum):
+    """Why a sender's good history did not lower the score, in the words of the status header."""
+
+    RUN = "several flagged messages came in a row"
+    DISPUTED = "a flagged message was reported as spam"
+
+
 class Reports(NamedTuple):
     """How far users' reports moved the score, and how many users say spam and ham, as they have faded."""
 
@@ -159,6 +166,7 @@ class Verdict(NamedTuple):
     evidence: tuple[TraitEvidence, ...] = ()
     """The traits that weighed most, if traits moved the score."""
     seal: Seal | None = None
+    no_credit: NoCredit | None = None
 
     @property
     def spam(self) -> bool | None:

@@ -21,7 +21,7 @@ from awl.models.traits import Evidence
 from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.records import Sum
-from awl.verdict import Authentication, Influence, Outcome, Verdict
+from awl.verdict import Authentication, Influence, NoCredit, Outcome, Verdict
 
 NOTHING = 1e-3
 """A weight that has faded below this is no history."""
@@ -79,16 +79,19 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
     shares = _own_shares(score, {"correspondent": past.contact, "address": history}, policy.factor)
     if evidence is not None:
         shares += _traits_share(facts, evidence, sum(share.delta for share in shares), policy.factor)
-    if failed or _has_lost_credit(facts, past):
+    no_credit = _why_no_credit(facts, past) if any(share.delta < 0 for share in shares) else None
+    if failed or no_credit:
         shares = [share._replace(delta=max(share.delta, 0.0)) for share in shares]
     if round(history.weight) < policy.min_count and past.admins_reports.weight < NOTHING:
         shares = [share._replace(delta=0.0) for share in shares]
 
     order = 0.0 if (failed and past.order < 0) or not policy.factor else past.order
     if order:
-        shares = [_order_share(score, facts.required, order)]
+        shares, no_credit = [_order_share(score, facts.required, order)], None
     mean = history.mean if history.weight >= NOTHING else None
     verdict = facts.moved(sum([share.delta for share in shares], 0.0), round(history.weight), mean, tuple(shares))
+    if no_credit:
+        verdict = verdict._replace(no_credit=no_credit)
     if evidence is not None and any(share.identity == "traits" and share.delta for share in shares):
         verdict = verdict._replace(evidence=evidence.strongest)
     if past.opinions is None or order > 0 or (order < 0 and past.opinions.own <= 0):
@@ -124,10 +127,14 @@ def _own_shares(score: float, histories: dict[str, Sum], factor: float) -> list[
     return shares
 
 
-def _has_lost_credit(facts: Facts, past: Past) -> bool:
+def _why_no_credit(facts: Facts, past: Past) -> NoCredit | None:
     """The admin's word that the sender is good outlasts a run, since a scanner can be wrong every time."""
+    if not facts.is_flagged:
+        return None
+    if past.disputed:
+        return NoCredit.DISPUTED
     is_in_run = past.run > _RUN_THAT_ENDS_CREDIT and past.admins_reports.total > -NOTHING
-    return facts.is_flagged and (is_in_run or past.disputed)
+    return NoCredit.RUN if is_in_run else None
 
 
 def _traits_share(facts: Facts, evidence: Evidence, own_delta: float, factor: float) -> list[Influence]:

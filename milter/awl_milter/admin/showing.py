@@ -20,7 +20,7 @@ from awl.stores.overlay import OverlayStore
 from awl.verdict import Authentication, Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
 from awl_milter.headers.delivered import as_judged, read_status
-from awl_milter.headers.status import evidence_words, reports_comment, sender_words
+from awl_milter.headers.status import evidence_words, no_credit_words, reports_comment, sender_words
 from awl_milter.terminal import with_progress
 from awl_milter.text import plural, points, printable, shortened, width
 
@@ -191,6 +191,8 @@ def _shares(verdict: Verdict) -> Iterator[str]:
         yield f"  {name:<11} {points(delta):>7}{history}"
     for trait in verdict.evidence:
         yield f"    {evidence_words(trait)}"
+    if verdict.no_credit:
+        yield f"  The sender gets {no_credit_words(verdict.no_credit)}."
     if users := verdict.reports:
         comment = reports_comment(users, "this user's")
         yield f"  reports     {points(users.delta):>7}  {comment}"

@@ -12,8 +12,19 @@ from awl.reading.domains import as_domain
 from awl.reading.facts import Facts, by_way_of
 from awl.reading.sender import read_stream
 from awl.reading.traits import TRAIT_ID
-from awl.verdict import Authentication, Influence, Outcome, Reports, Seal, Sender, Skip, TraitEvidence, Verdict
-from awl_milter.headers.status import SEAL, STATUS
+from awl.verdict import (
+    Authentication,
+    Influence,
+    NoCredit,
+    Outcome,
+    Reports,
+    Seal,
+    Sender,
+    Skip,
+    TraitEvidence,
+    Verdict,
+)
+from awl_milter.headers.status import SEAL, STATUS, no_credit_words
 
 _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
@@ -36,7 +47,7 @@ def _read_seal(headers: Headers) -> Seal | None:
 
 def read_status(headers: Headers) -> Verdict | None:
     """The verdict that a delivered copy was given, without its sender. None if it has no status of ours."""
-    status = headers.first(STATUS.lower())
+    status = " ".join(headers.first(STATUS.lower()).split())
     fields = _fields(headers)
     try:
         skipped = Skip(fields["skipped"]) if "skipped" in fields else None
@@ -65,9 +76,10 @@ def read_status(headers: Headers) -> Verdict | None:
         and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4]), float(users[5] or 0)),
         evidence=tuple(
             TraitEvidence(words, float(spam) / 100, float(good) / 100)
-            for words, spam, good in _EVIDENCE.findall(" ".join(status.split()))
+            for words, spam, good in _EVIDENCE.findall(status)
         ),
         seal=_read_seal(headers),
+        no_credit=next((reason for reason in NoCredit if f"({no_credit_words(reason)})" in status), None),
     )
 
 

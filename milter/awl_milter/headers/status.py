@@ -11,6 +11,7 @@ from awl.network import ip_text
 from awl.policy import Policy
 from awl.verdict import (
     Authentication,
+    NoCredit,
     Reports,
     Seal,
     Sender,
@@ -45,8 +46,8 @@ def sender_words(sender: Sender) -> str:
         return f"{who}, proven by its domain, on any network"
     if sender.authentication is Authentication.FAIL:
         return f"not {who}, since DMARC failed"
-    network = "any new network" if sender.slot.base == NO_NETWORK else sender.slot.base
-    return f"{who}, unproven, so only from {network}" + (f" by way of {sender.via}" if sender.via else "")
+    network = "any new network" if sender.slot.base == NO_NETWORK else f"the network {sender.slot.base}"
+    return f"{who}, not proven, as seen from {network}" + (f" by way of {sender.via}" if sender.via else "")
 
 
 class Replacement(NamedTuple):
@@ -106,6 +107,8 @@ def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
         history = [f"(weight {weight:.2f}, mean {points(mean)})"] if name in _OWN else []
         lines.append([f"{name}={points(delta)}", *history])
     lines += ([_comment(evidence_words(trait))] for trait in verdict.evidence)
+    if verdict.no_credit:
+        lines.append([_comment(no_credit_words(verdict.no_credit))])
     if users := verdict.reports:
         lines.append([f"reports={points(users.delta)}", reports_comment(users, "the recipient's")])
     return lines
@@ -115,6 +118,10 @@ def _comment(text: str) -> str:
     """In ASCII, whatever the sender wrote. A careless rule that looks for Yes must not find it in BAYES_99."""
     text = _YES.sub(r"\1-\2", f"({_NOT_IN_COMMENT.sub('?', text)})")
     return text if len(text) <= 76 else "\n\t".join(wrap(text, 76, break_long_words=False, break_on_hyphens=False))
+
+
+def no_credit_words(reason: NoCredit) -> str:
+    return f"no credit for history, since {reason.value}"
 
 
 def evidence_words(trait: TraitEvidence) -> str:

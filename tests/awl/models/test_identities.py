@@ -101,13 +101,13 @@ def test_on_a_list_that_rewrites_from_a_report_is_about_the_author(story, kept_i
     ("options", "words"),
     [
         ({"auth": "pass"}, f"{ANN}, proven by its domain, on any network"),
-        ({}, f"{ANN}, unproven, so only from 198.51"),
-        ({"sender": "yes@example.com"}, "y-es@example.com, unproven, so only from 198.51"),
+        ({}, f"{ANN}, not proven, as seen from the network 198.51"),
+        ({"sender": "yes@example.com"}, "y-es@example.com, not proven, as seen from the network 198.51"),
         ({"auth": "fail"}, f"not {ANN}, since DMARC failed"),
         ({"auth": "pass", "extra": NEWS}, "the newsletter news.example.com, proven by its domain, on any network"),
         (
             {"sender": '"ö(x) origin=local"@example.com'},
-            "_??x? origin?local_@example.com, unproven, so only from 198.51",
+            "_??x? origin?local_@example.com, not proven, as seen from the network 198.51",
         ),
     ],
 )

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.mail import as_bytes, fields, mbox, received
+from tests.support.story import Story
 
 BO = "bo@example.test"
 
@@ -34,7 +35,7 @@ def test_why_a_message_got_its_verdict_then_and_what_would_happen_now(site, mode
     before = list(site.store().records()), site.entries()
 
     then, now = site.run("show", path.name).out.split("Now: ")
-    assert "The sender is ann@example.com, " in then and "from 198.51" in then
+    assert "The sender is ann@example.com, " in then and " 198.51" in then
     assert "counted as 3 messages, with a mean of 0.000" in then
     assert f"Then: not spam, against the scanner. The score of 7.000 became {added['X-AWL-Score']}; 5 is" in then
     assert now.startswith("spam. The score of 7.000 " + ("became 6.000" if model == "awl" else "stayed"))
@@ -44,6 +45,28 @@ def test_why_a_message_got_its_verdict_then_and_what_would_happen_now(site, mode
         shares = [float(line.split()[1]) for line in then.splitlines()[4:]]
         assert sum(shares) == pytest.approx(float(added["X-AWL-Score"]) - 7, abs=0.01)
     assert (list(site.store().records()), site.entries()) == before
+
+
+@pytest.mark.parametrize(
+    ("reported", "reason"),
+    [(False, "several flagged messages came in a row"), (True, "a flagged message was reported as spam")],
+)
+def test_the_header_and_show_say_why_a_good_sender_was_not_rescued(site, reported, reason):
+    story = Story()
+    story.mail(-1, auth="pass", times=20)
+    rescued = story.mail(7, auth="pass", times=1 if reported else 3)
+    if reported:
+        story.report(rescued)
+    junked, clean = story.mail(7, auth="pass"), story.mail(1, auth="pass")
+    said = [
+        f"no credit for history, since {reason}" in dict(mail.lines)["X-AWL-Status"]
+        for mail in (rescued, junked, clean)
+    ]
+    assert junked.junk and said == [False, True, False]
+    then = (
+        site.configure(awl={"model": "reputation"}).run("show", "-", input=as_bytes(junked.lines)).out.split("Now: ")[0]
+    )
+    assert f"The sender gets no credit for history, since {reason}." in then
 
 
 @pytest.mark.parametrize(
