@@ -75,7 +75,8 @@ class ReportLearner:
                 return
             if report.by in self._held_until:
                 continue
-            label = f"report: by=<{log_word(report.by)}> as={'spam' if report.spam else 'ham'}"
+            meaning = "withdrawal" if report.kind == "out" else "spam" if report.spam else "ham"
+            label = f"report: by=<{log_word(report.by)}> as={meaning}"
             try:
                 self._log.info(f"{label} {_learn(report, config, scorer, gate)}")
             except StoreError as error:

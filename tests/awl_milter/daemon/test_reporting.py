@@ -62,6 +62,14 @@ def test_reports_are_learned_in_order(spool, start):
     assert outcomes(start(), spool, 12) == ["new", "withdrawn"] * 6
 
 
+def test_a_move_from_junk_to_another_folder_is_not_logged_as_a_ham_report(spool, start):
+    message = as_bytes(fields())
+    for kind in ("spam", "out"):
+        hand_in(spool, kind, message=message)
+    assert outcomes(serve := start(), spool, 2) == ["new", "withdrawn"]
+    assert "as=withdrawal " in serve.log and "as=ham" not in serve.log
+
+
 @pytest.mark.parametrize(("kinds", "again"), [(["spam"], "repeated"), (["spam", "ham"], "absent")])
 def test_a_kill_before_the_file_is_removed_adds_nothing(site, spool, start, kinds, again):
     message = as_bytes(fields())
