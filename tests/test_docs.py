@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from dataclasses import fields, replace
+from functools import cache
 
 import pytest
 from docutils.core import publish_doctree
@@ -35,11 +36,17 @@ def test_every_option_is_a_setting():
     assert declared ^ options == {("store", "password_file")}
 
 
+@cache
+def rendered(page):
+    return publish_doctree(page.read_text(), source_path=str(page), settings_overrides={"halt_level": 2})
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_renders_and_its_links_lead_somewhere(page):
-    text = page.read_text()
-    publish_doctree(text, source_path=str(page), settings_overrides={"halt_level": 2})
-    assert [link for link in re.findall(r"<([^>:\s]+)>`_", text) if not (page.parent / link).exists()] == []
+    rendered(page)
+    for file, section in re.findall(r"<([^>:#\s]+)#?([\w-]*)>`_", page.read_text()):
+        assert (page.parent / file).exists(), file
+        assert not section or section in rendered(page.parent / file).ids, f"{file}#{section}"
     assert page.name == "README.rst" or f"docs/{page.name}" in PAGES[0].read_text()
 
 
