@@ -68,7 +68,18 @@ def be_offline(debian):
 
 
 def send(host, mails, domain="localhost"):
-    """For each name, where the message ended: mailboxes, "refused", "deferred", "bounced", "sent on", or nowhere."""
+    """For each name, where the message ended: mailboxes, "refused", "deferred", "bounced", "sent on", or nowhere.
+
+    Each message with UTF-8 goes first and alone. Postfix bounces it on a new LMTP connection to Dovecot, but
+    delivers it on one that it reuses, so among other mail its end would be a matter of chance.
+    """
+    ends = {}
+    for name in (name for name, mail in mails.items() if not mail.subject.isascii()):
+        ends |= _send_together(host, {name: mails[name]}, domain)
+    return ends | _send_together(host, {name: mail for name, mail in mails.items() if name not in ends}, domain)
+
+
+def _send_together(host, mails, domain):
     numbers = {name: next(_numbers) for name in mails}
     senders = {name: mail.sender or f"writer{numbers[name]}@example.com" for name, mail in mails.items()}
     jobs = []
