@@ -27,7 +27,7 @@ class ScoreRules:
     required: float = AUTO
     limit: float = 60.0
     pattern: re.Pattern[str] | None = None
-    scales: Mapping[str, float] = field(default_factory=dict)
+    scales: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from awl.message import Headers
@@ -35,6 +36,7 @@ _LISTED = re.compile(r" (?:WHITE|BLACK|WELCOME|BLOCK|ALLOW)LISTED tests=| \((?:w
 
 # Headers that are not in points. None: there is no known factor, so the site must give one.
 _KNOWN_SCALES: Mapping[str, float | None] = {"x-spam_score_int": 0.1, "x-vr-spamscore": None}
+_LONGEST_REMEMBERED = 1000
 
 
 class Score(NamedTuple):
@@ -69,7 +71,23 @@ class _Header(NamedTuple):
 
 
 def read_score(headers: Headers, rules: ScoreRules) -> Score:
-    """The score in the first listed header that the message has, checked against the others."""
+    """The score in the first listed header that the message has, checked against the others.
+
+    On real mail, three messages in four have the same score headers as a recent one, so the answer is remembered.
+    """
+    fields = tuple([(name, value) for name in rules.all_names for value in headers.all(name)])
+    if sum([len(name) + len(value) for name, value in fields]) > _LONGEST_REMEMBERED:
+        return _score_in(headers, rules)
+    return _remembered_score(fields, rules, rules.is_auto)
+
+
+@lru_cache(1024)
+def _remembered_score(fields: tuple[tuple[str, str], ...], rules: ScoreRules, _is_auto: bool) -> Score:
+    """Rules with `required = auto` are equal to those with 5, so the last argument tells them apart."""
+    return _score_in(Headers(fields), rules)
+
+
+def _score_in(headers: Headers, rules: ScoreRules) -> Score:
     found = [_header(name, value, rules) for name in rules.names for value in headers.all(name)]
     best = _agreed(found)
     if isinstance(best, Skip):

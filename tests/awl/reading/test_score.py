@@ -111,3 +111,10 @@ def test_a_sites_own_pattern_and_scale():
     assert read("S: verdict ok\n\tpoints=(2.5)", pattern=re.compile(r"(ok) points=\((?P<score>.*)\)")) == (2.5, None)
     assert read("S: points=many", pattern=re.compile(r"points=(\S+)")) == (None, "no-score")
     assert read("X-VR-SPAMSCORE: 310", scales={"x-vr-spamscore": 0.05}) == (15.5, None)
+
+
+def test_the_same_headers_are_read_afresh_under_other_rules():
+    headers = Headers([("X-Spam-Status", "No, score=4.0 required=6.0")])
+    choices = [ScoreRules(), ScoreRules(required=5.0), ScoreRules(scales={"x-spam-status": 0.5})]
+    found = [read_score(headers, rules) for rules in choices]
+    assert [(score.value, score.required) for score in found] == [(4, 6), (4, 5), (2, 6)]
