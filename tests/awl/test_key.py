@@ -3,7 +3,7 @@ import pytest
 from awl import Policy
 from awl.key import fold_address, network_base
 from awl.message import Client
-from awl.network import is_public, parse_ip
+from awl.network import ip_text, is_public, parse_ip
 from awl.reading.facts import read_facts
 from awl_milter.settings.values import network
 from tests.support.mail import message, received
@@ -29,6 +29,13 @@ def test_base(ip, bits, base):
 
 def test_only_ascii_letters_fold_and_separators_go():
     assert fold_address("ÅNN\0;'\"!|\udcc5@Example.COM") == "Ånn______\udcc5@example.com"
+
+
+@pytest.mark.parametrize(
+    "text", ["198.51.100.7", "2001:db8::9", "2001:db8:0:1:1:1:1:1", "2001:db8::1:0:0:1", "::1", ""]
+)
+def test_an_address_is_written_in_its_shortest_form(text):
+    assert ip_text(parse_ip(text)) == text
 
 
 def test_which_addresses_are_public():
