@@ -1,9 +1,10 @@
 """Lets a report prove that the milter delivered its message, to whom, and with which traits.
 
 A user can put any text into their Junk folder. So each judged message carries those facts with a signature,
-whose key only the store holds.
+a keyed BLAKE2 hash whose key only the store holds.
 """
 
+import hashlib
 import hmac
 import secrets
 import time
@@ -25,7 +26,7 @@ class Sealer:
 
     def sign(self, store: Store, seal: Seal, sender: Identity, message_id: str) -> Seal:
         text = "\0".join((*sender, message_id, seal.recipient, seal.outcome.value, *seal.traits))
-        signature = hmac.digest(self._secret(store), to_bytes(text), "sha256")[:12]
+        signature = hashlib.blake2b(to_bytes(text), key=self._secret(store), digest_size=12).digest()
         return Seal(seal.outcome, seal.recipient, seal.traits, urlsafe_b64encode(signature).decode())
 
     def is_genuine(self, store: Store, seal: Seal, sender: Identity, message_id: str) -> bool:
