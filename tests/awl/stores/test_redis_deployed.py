@@ -112,6 +112,7 @@ def test_the_probe_names_each_command_that_a_message_would_miss(redis_ways, reco
     assert {"+evalsha", "+get", "+set" if records else "+hset"} <= set(failed)
 
 
+@pytest.mark.server
 @pytest.mark.parametrize("kind", ["redis", "cluster"])
 def test_check_and_the_milter_know_when_a_master_is_full(site, request, kind):
     server = request.getfixturevalue(kind)
