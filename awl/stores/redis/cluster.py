@@ -20,17 +20,20 @@ REFUSALS = (NoScriptError, AskError, TryAgainError)
 
 
 def by_owner(update: Update) -> list[Update]:
-    """One part for each owner. The first is the sender's, and has the receipt and the entry."""
-    receipt, slot = update.receipt, update.slot
-    home = [receipt.key.owner] if receipt else [record_key("", slot.address, "").owner] if slot else []
-    owners = dict.fromkeys([*home, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)])
-    others = Update(update.half_life)
+    """One part for each owner, with the receipt's first. The entry may be another's, as for an address with a tag."""
+    of_receipt = [update.receipt.key.owner] if update.receipt else []
+    of_entry = [record_key("", update.slot.address, "").owner] if update.slot else []
+    owners = [*of_receipt, *of_entry, *(add.key.owner for add in update.adds), *(key.owner for key in update.reads)]
     return [
-        (others if position else update)._replace(
+        Update(
+            update.half_life,
             adds=[add for add in update.adds if add.key.owner == owner],
             reads=[key for key in update.reads if key.owner == owner],
+            receipt=update.receipt if owner in of_receipt else None,
+            slot=update.slot if owner in of_entry else None,
+            score=update.score if owner in of_entry else None,
         )
-        for position, owner in enumerate(owners)
+        for owner in dict.fromkeys(owners)
     ]
 
 

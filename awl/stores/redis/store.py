@@ -165,13 +165,15 @@ class RedisStore(Store):
             if len(parts) <= 1:
                 replies = [self._run(self._update_command(part)) for part in parts]
             else:
-                first_round = [parts[0], *(Update(reads=_wanted(part)) for part in parts[1:])]
+                first_round = [parts[0], *(Update(reads=_wanted(part), slot=part.slot) for part in parts[1:])]
                 replies = _checked(self._round([self._update_command(part) for part in first_round]))
             found = [_snapshot(part, reply) for part, reply in zip(parts, replies, strict=True)]
-            if (adding := [part for part in parts[1:] if part.adds]) and found[0].receipt is None:
+            adding = [part for part in parts[1:] if part.adds or part.score is not None]
+            if adding and found[0].receipt is None:
                 _checked(self._round([self._update_command(part) for part in adding]))
         records = {key: record for snapshot in found for key, record in snapshot.records.items()}
-        return found[0]._replace(records=records) if found else Snapshot({}, None, [])
+        entries = [entry for snapshot in found for entry in snapshot.entries]
+        return Snapshot(records, found[0].receipt if found else None, entries)
 
     def _update_command(self, update: Update) -> tuple[Any, ...]:
         receipt, slot, wanted = update.receipt, update.slot, _wanted(update)

@@ -116,6 +116,12 @@ def test_messages_and_copies_see_what_they_see_in_a_file(store, folder):
             assert store.update(update) == file.update(update)
 
 
+def test_the_entry_may_have_another_owner_than_the_receipt(store):
+    tagged = ANN._replace(address="ann+shop@example.com")
+    found = [store.update(message(name)._replace(slot=tagged, score=2.0)) for name in ("second", "second", "third")]
+    assert [[entry[1:3] for entry in one.entries] for one in found] == [[], [(1, 2.0)], [(1, 2.0)]]
+
+
 def test_copies_that_race_count_once(cluster):
     def send(number):
         name = number // 4
