@@ -39,7 +39,7 @@ user:DIGEST:TRAIT       One user's such reports.
 lesson:DIGEST:MESSAGE:N What one report added to those, so that it can be taken back. The notes list its traits.
 
 The owner `!site` has `secret`, whose two numbers are the key that seals messages. It never expires. Nor does
-`unfinished-copy`, which marks a store that `copy` has not filled to the end.
+`unfinished-copy`, which marks a store that `copy` has not filled to the end. Its total tells which copy that was.
 """
 
 from __future__ import annotations
@@ -69,6 +69,9 @@ class RecordKey(NamedTuple):
     user: str
     owner: str
     name: str
+
+
+UNFINISHED = RecordKey("", "!site", "unfinished-copy")
 
 
 class Record(NamedTuple):
@@ -184,7 +187,7 @@ def digest(*parts: str) -> str:
 
 
 def never_expires(key: RecordKey) -> bool:
-    return key.name.startswith((ORDER, SECRET, "unfinished-copy"))
+    return key.name.startswith((ORDER, SECRET, UNFINISHED.name))
 
 
 class Identity(NamedTuple):

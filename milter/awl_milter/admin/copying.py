@@ -5,20 +5,22 @@ complete. An older backup is first duplicated, with its writers held off, so a f
 SQLite file that is there gets one transaction. A server, and the file that the milter uses, must be written in
 place while mail goes on.
 
-Whatever is being filled or replaced is marked as unfinished until the copy ends.
+Whatever is being filled or replaced is marked as unfinished until the copy ends. If it is cut short, only the same
+copy or a complete restore takes the mark away.
 """
 
 import glob
 import os
 import shutil
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from awl.history import Entry
-from awl.records import Record, RecordKey, record_key
+from awl.records import UNFINISHED, Record, record_key
 from awl.stores import txrep
 from awl.stores.base import Item, Store, chunks
 from awl.stores.dbm.files import explained, file_format, install, make_folder, scratch_beside
@@ -30,7 +32,7 @@ from awl_milter.admin.lists import open_for_command, sound
 from awl_milter.errors import CommandError, ConfigError
 from awl_milter.terminal import with_progress
 
-UNFINISHED = RecordKey("", "!site", "unfinished-copy")
+IS_UNFINISHED = "is unfinished, since a copy into it was cut short; run that copy again, or see --accept-unfinished"
 
 
 @dataclass
@@ -92,17 +94,24 @@ def _remove_side_files(path: str) -> None:
         os.unlink(name)
 
 
-def is_unfinished(store: Store) -> bool:
-    return bool(store.find_records([UNFINISHED]))
+def _unfinished_copy(store: Store) -> float | None:
+    """The number of the copy into this store that has not ended."""
+    mark = store.find_records([UNFINISHED]).get(UNFINISHED)
+    return mark.total if mark else None
 
 
-def mark_unfinished(store: Store) -> None:
+def _mark_unfinished(store: Store, number: float) -> None:
     with suppress(StoreError):  # SpamAssassin's login can take entries, but no record
-        store.merge([Record(UNFINISHED, 1.0, 0.0, time.time())])
+        store.merge([Record(UNFINISHED, 1.0, number, time.time())], overwrite=True)
 
 
-def mark_finished(store: Store) -> None:
+def _mark_finished(store: Store) -> None:
     store.discard(list(store.find_records([UNFINISHED]).values()), if_unchanged=False)
+
+
+def accept_unfinished(options: StoreOptions) -> None:
+    with closing(open_for_command(options, or_txrep=True)) as store:
+        _mark_finished(store)
 
 
 @dataclass
@@ -110,6 +119,9 @@ class Copied:
     target: str
     dated: bool
     from_txrep: bool
+    from_unfinished: bool
+    is_unfinished: bool = False
+    """The target is still marked, by this copy or by an earlier one."""
     stored: Tally = field(default_factory=Tally)
     passed: Tally = field(default_factory=Tally)
     """Not stored, since the target's has more messages or is newer."""
@@ -145,12 +157,13 @@ def copy_store(
     ):
         if source.blind_spot and not skip_records:
             raise CommandError(f"{source.blind_spot}. Nothing was copied; to copy entries alone, add --skip-records")
-        if (from_unfinished := is_unfinished(source)) and replace:
-            raise CommandError(f"{source.name} is unfinished: a copy into it was cut short. Nothing was replaced")
+        if (from_unfinished := _unfinished_copy(source) is not None) and replace:
+            raise CommandError(f"{source.name} {IS_UNFINISHED}. Nothing was replaced")
         done = Copied(
             os.path.abspath(goal.url) if locate(goal).kind == "file" else str(locate(goal)),
             target.holds_dates,
             txrep.holds_txrep(source),
+            from_unfinished,
         )
         if not (done.from_txrep or target.holds_signers or skip_signed) and any(
             entry.slot.signer and user in (None, entry.slot.user) for entry in source.entries(dated=False)
@@ -174,8 +187,10 @@ def copy_store(
             raise CommandError(
                 f"{source.name} has no list {user}" if user else f"{source.name} holds nothing to restore"
             )
-        if replace or _is_empty(target):
-            mark_unfinished(target)
+        number = zlib.crc32(ascii((_place(origin), user, to_user, skip_records, replace)).encode())
+        restores_all = replace and not (user or skip_records)
+        if restores_all or (_unfinished_copy(target) is None and (replace or _is_empty(target))):
+            _mark_unfinished(target, number)
         if replace:
             _remove_others(target, read(with_damaged=True), is_left_out, skip_records, done)
         for chunk in chunks(with_progress(read(), "entries"), 1000):
@@ -188,8 +203,9 @@ def copy_store(
             done.skipped += len(chunk) - len(offered)
             done.lists.update(item.slot.user for item in stored if isinstance(item, Entry))
             done.source_lists.update(item.slot.user for item in offered if isinstance(item, Entry))
-        if not from_unfinished:
-            mark_finished(target)
+        if not from_unfinished and _unfinished_copy(target) == number:
+            _mark_finished(target)
+        done.is_unfinished = _unfinished_copy(target) is not None
         if user and not (done.stored or done.passed or done.skipped or done.removed):
             raise CommandError(f"{source.name} has no list {user}")
     return done

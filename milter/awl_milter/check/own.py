@@ -10,6 +10,7 @@ from contextlib import closing
 from awl.history import SITE
 from awl.key import LOCAL, NO_NETWORK
 from awl.policy import Policy
+from awl.records import UNFINISHED
 from awl.stores import check_options, open_store
 from awl.stores.base import Store
 from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
@@ -116,6 +117,8 @@ def _store(config: Config) -> Iterator[Finding]:
             except StoreError as error:
                 yield note(f"store: mail is judged, but reports and the counts for stats cannot be kept: {error}")
             else:
+                if store.find_records([UNFINISHED]):
+                    yield fail("store: a copy into it was cut short, or is still running; run that copy to its end")
                 yield from check_traffic(store, config.policy) if store.can_walk else ()
     except MissingStoreError as error:
         folder = os.path.abspath(location.database)

@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import click
 
-from awl_milter.admin.copying import Tally, copy_store
+from awl_milter.admin.copying import IS_UNFINISHED, Tally, accept_unfinished, copy_store
 from awl_milter.admin.lists import list_name, options_for
 from awl_milter.commands.common import PATH, config_option
+from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config
-from awl_milter.terminal import say
+from awl_milter.terminal import say, warn
 from awl_milter.text import plural
 
 
@@ -25,6 +26,12 @@ from awl_milter.text import plural
 )
 @click.option("--skip-signed", is_flag=True, help="Leave out signed entries, for a table that cannot hold them.")
 @click.option("--skip-records", is_flag=True, help="Copy entries alone, for a login that may not read the records.")
+@click.option(
+    "--accept-unfinished",
+    "accepting",
+    is_flag=True,
+    help="Take FROM as whole from now on, though a copy into it was cut short.",
+)
 @click.argument("source_url", metavar="FROM", type=PATH)
 @click.argument("target_url", metavar="TO", type=PATH)
 def copy(
@@ -37,6 +44,7 @@ def copy(
     file_format: str | None,
     skip_signed: bool,
     skip_records: bool,
+    accepting: bool,
     source_url: str,
     target_url: str,
 ) -> None:
@@ -58,6 +66,8 @@ def copy(
     goal = replace(
         options_for(config, target_url), table=to_table or settings.table, format=file_format or settings.format
     )
+    if accepting:
+        accept_unfinished(origin)
     done = copy_store(
         origin, goal, user, to_user, skip_signed, config.policy.distinguish_signed, replacing, skip_records, settings
     )
@@ -80,6 +90,10 @@ def copy(
         say("It cannot hold dates, so expire will not know how old they are.")
     if lists and config.policy.username not in lists and not config.policy.per_recipient and not to_user:
         say(f"The milter uses the list {config.policy.username}, which is not among them; see --to-user.")
+    if done.from_unfinished:
+        raise CommandError(f"this is no whole backup: FROM {IS_UNFINISHED}")
+    if done.is_unfinished:
+        warn(f"{done.target} {IS_UNFINISHED}")
 
 
 def _counted(tally: Tally) -> str:

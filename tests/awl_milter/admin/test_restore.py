@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 import pytest
 
 from awl.history import DAY, SITE, Entry, EntrySlot
-from awl.records import Record, record_key
+from awl.records import UNFINISHED, Record, record_key
 from awl.stores import StoreError, StoreOptions, open_store
 from tests.support.mail import fields
 from tests.support.process import BIN, Process, call, need, wait_for
@@ -126,6 +126,27 @@ def test_what_a_killed_copy_leaves_cannot_replace_a_list(site, new_store, kind):
         copy.stop(signal.SIGKILL)
     assert "is unfinished" in site.run("copy", "--replace", left, "list", status=1).err
     assert live.size()[:2] == (30_000, 30_000) and not os.path.exists(url)
+
+
+def test_only_the_same_copy_or_a_whole_restore_finishes_one_that_was_cut_short(site):
+    for name, count in (("backup", 30_000), ("other", 1)):
+        with closing(open_store(StoreOptions(str(site.folder / name)), create=True)) as store:
+            fill(store, count)
+    live = site.store()
+    command = [BIN / "awl-milter", "copy", "--config", site.ini, site.folder / "backup", site.folder / "list"]
+    with Process(command, os.devnull) as copy:
+        wait_for(lambda: live.size().entries, "the first entries")
+        copy.stop(signal.SIGKILL)
+    mark = live.find_records([UNFINISHED])[UNFINISHED]
+
+    for partial in (["other"], ["--skip-records", "backup"], ["--replace", "--skip-records", "other"]):
+        assert "list is unfinished" in site.run("copy", *partial, "list").err
+    assert "FAIL  store: a copy into it was cut short" in site.run("check", "--no-postfix", status=1).out
+    assert "no whole backup" in site.run("copy", "list", "half", status=1).err
+    assert "is unfinished" in site.run("copy", "--replace", "half", "backup", status=1).err
+    for whole in (["backup", "list"], ["--replace", "other", "list"], ["--accept-unfinished", "list", "kept"]):
+        live.merge([mark])
+        assert site.run("copy", *whole).err == "" and not live.find_records([UNFINISHED])
 
 
 @pytest.mark.parametrize("kind", ["redis", "cluster", "berkeley", "lmdb"])
