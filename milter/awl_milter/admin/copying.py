@@ -244,7 +244,8 @@ def _list_of(item: Item) -> str:
 def _place(options: StoreOptions) -> tuple[object, ...]:
     location = locate(options)
     database = location.database if location.is_server else os.path.realpath(location.database)
-    return location.kind, location.hosts, database, location.kind != "file" and options.table
+    in_query = [value for name, value in location.query if name in ("db", "dbname", "host", "port", "unix_socket")]
+    return location.kind, location.hosts, database, location.kind != "file" and options.table, *in_query
 
 
 def _items(

@@ -156,3 +156,11 @@ def test_a_long_address_keeps_its_history_on_the_way_out_of_sql(site, new_store,
     site.configure(store=target).run("copy", "sqlite:///sql", target["url"])
     assert [row["count"] for row in site.replay("--learn", mail, mail)] == [2, 3]
     assert list(site.entries().values()) == [(4, 4)]
+
+
+def test_two_databases_on_one_socket_are_two_stores(site, new_store):
+    url = new_store("redis-unix")["url"]
+    other = f"{url.partition('?')[0]}?db=15"
+    site.configure(store={"url": url}).run("block", "ann@example.com")
+    assert site.run("copy", "--replace", url, other).out.startswith("Copied 1 entry")
+    assert "the same store" in site.run("copy", url, url, status=2).err
