@@ -230,9 +230,7 @@ def _remove_others(
     there: Iterator[Item] = chain(target.entries(dated=False), () if skip_records else target.records())
     for chunk in chunks(there, 1000):
         ours = [item for item in chunk if _list_of(item) in lists]
-        done.other_lists.update(
-            item.slot.user for item in chunk if isinstance(item, Entry) and _list_of(item) not in lists
-        )
+        done.other_lists.update({_list_of(item) for item in chunk if item[0] != UNFINISHED} - lists)
         if others := [item for item in ours if hash(item[0]) not in known and not is_left_out(item)]:
             done.removed.add(target.discard(others, if_unchanged=False))
 

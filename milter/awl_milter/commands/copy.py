@@ -74,7 +74,10 @@ def copy(
     stored, lists = done.stored, done.source_lists
     where = f" in {plural(len(done.lists), 'list')}"
     also = f" and {plural(stored.records, 'record')}" if stored.records else ""
-    say(f"Copied {plural(stored.entries, 'entry', 'entries')}{where}{also} to {done.target}.")
+    if stored.records and not stored.entries:  # the reputation model keeps only records
+        say(f"Copied {_counted(stored)} to {done.target}.")
+    else:
+        say(f"Copied {plural(stored.entries, 'entry', 'entries')}{where}{also} to {done.target}.")
     if done.passed:
         say(f"Did not copy {_counted(done.passed)}: what is there has more messages, or is newer.")
         say("To restore a backup over it, add --replace.")

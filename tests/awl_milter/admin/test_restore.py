@@ -164,3 +164,11 @@ def test_two_databases_on_one_socket_are_two_stores(site, new_store):
     site.configure(store={"url": url}).run("block", "ann@example.com")
     assert site.run("copy", "--replace", url, other).out.startswith("Copied 1 entry")
     assert "the same store" in site.run("copy", url, url, status=2).err
+
+
+def test_lists_that_hold_only_records_are_counted_too(site):
+    live = site.store()
+    live.merge([GOOD])
+    assert site.run("copy", "list", "backup").out.startswith("Copied 1 record to ")
+    live.merge([GOOD._replace(key=GOOD.key._replace(user="bo"))])
+    assert "Left 1 other list alone" in site.run("copy", "--replace", "backup", "list").out
