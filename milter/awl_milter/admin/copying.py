@@ -30,7 +30,7 @@ from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions, locate
 from awl_milter.admin.lists import open_for_command, sound
 from awl_milter.errors import CommandError, ConfigError
-from awl_milter.terminal import with_progress
+from awl_milter.terminal import warn, with_progress
 
 IS_UNFINISHED = "is unfinished, since a copy into it was cut short; run that copy again, or see --accept-unfinished"
 
@@ -151,10 +151,8 @@ def copy_store(
     """
     if _place(origin) == _place(goal) and (to_user or user) == user:
         raise ConfigError("FROM and TO are the same store")
-    with (
-        closing(open_for_command(origin, or_txrep=True)) as source,
-        open_target(goal, is_live=bool(live.url) and _place(goal) == _place(live)) as target,
-    ):
+    is_live = bool(live.url) and _place(goal) == _place(live)
+    with closing(open_for_command(origin, or_txrep=True)) as source, open_target(goal, is_live) as target:
         if source.blind_spot and not skip_records:
             raise CommandError(f"{source.blind_spot}. Nothing was copied; to copy entries alone, add --skip-records")
         if (from_unfinished := _unfinished_copy(source) is not None) and replace:
@@ -208,7 +206,18 @@ def copy_store(
         done.is_unfinished = _unfinished_copy(target) is not None
         if user and not (done.stored or done.passed or done.skipped or done.removed):
             raise CommandError(f"{source.name} has no list {user}")
+    if done.removed and not (is_live or locate(goal).is_server):
+        _compact(goal)
     return done
+
+
+def _compact(backup: StoreOptions) -> None:
+    """A forgotten sender must not linger in the file's free pages."""
+    try:
+        with closing(open_for_command(backup)) as store:
+            store.compact()
+    except StoreError as error:
+        warn(f"the copy is whole, but its free pages still hold what was removed: {error}")
 
 
 def _is_empty(store: Store) -> bool:

@@ -172,3 +172,17 @@ def test_lists_that_hold_only_records_are_counted_too(site):
     assert site.run("copy", "list", "backup").out.startswith("Copied 1 record to ")
     live.merge([GOOD._replace(key=GOOD.key._replace(user="bo"))])
     assert "Left 1 other list alone" in site.run("copy", "--replace", "backup", "list").out
+
+
+@pytest.mark.parametrize("kind", ["lmdb", "berkeley", "sqlite"])
+def test_a_refreshed_backup_does_not_name_a_forgotten_sender(site, kind):
+    backup = ["sqlite:///backup"] if kind == "sqlite" else ["--format", kind, "backup"]
+    site.configure(awl={"model": "reputation"}).run("block", "secret@example.com", "pest@example.com")
+
+    def refreshed():
+        site.run("copy", "--replace", "list", *backup)
+        return b"".join(path.read_bytes() for path in site.folder.glob("backup*"))
+
+    assert b"secret@" in refreshed()
+    site.run("forget", "secret@example.com")
+    assert b"secret@" not in refreshed()
