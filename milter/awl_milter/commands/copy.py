@@ -1,3 +1,4 @@
+import signal
 from dataclasses import replace
 
 import click
@@ -66,6 +67,7 @@ def copy(
     goal = replace(
         options_for(config, target_url), table=to_table or settings.table, format=file_format or settings.format
     )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the scratch file is removed
     if accepting:
         accept_unfinished(origin)
     done = copy_store(

@@ -186,3 +186,12 @@ def test_a_refreshed_backup_does_not_name_a_forgotten_sender(site, kind):
     assert b"secret@" in refreshed()
     site.run("forget", "secret@example.com")
     assert b"secret@" not in refreshed()
+
+
+def test_a_copy_that_is_told_to_stop_leaves_no_scratch_file(site):
+    fill(site.store(), 30_000)
+    command = [BIN / "awl-milter", "copy", "--config", site.ini, site.folder / "list", site.folder / "backup"]
+    with Process(command, os.devnull) as copy:
+        wait_for(lambda: list(site.folder.glob("backup.new.????????????-lock")), "the scratch file")
+        copy.stop(signal.SIGTERM)
+    assert copy.child.returncode == 1 and list(site.folder.glob("backup*")) == []
