@@ -11,14 +11,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from awl.history import DAY
+from awl.key import mailbox
 from awl.models import legacy, reports
 from awl.models.identities import UNPROVEN, identity, receipt_key, reported_as
 from awl.models.seals import Sealer
 from awl.models.traits import Lesson, TraitCounts, dispute_of
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, message_key
-from awl.records import Identity, Record, RecordKey, digest, record_key
-from awl.stores.base import Store
+from awl.records import NEWSLETTER, Identity, Record, RecordKey, digest, record_key
+from awl.stores.base import Store, Update
 from awl.verdict import Authentication, Outcome, Sender
 
 
@@ -55,6 +56,8 @@ class ReportLearning:
         else:  # one that was withdrawn may be of the other kind
             store.discard(earlier)
         outcome = reports.cast(store, self._policy, key, spam, facts.time, target.place)
+        if outcome == "new":
+            self._link_newsletter(sender, who, facts.time, store)
         stands = spam if outcome in ("new", "repeated") else None
         if stands is None or (delivery.was_seen and key.owner == who.owner):
             self._teach(facts, who, delivery, stands, store, reports.reporter(by, self._policy))
@@ -104,8 +107,17 @@ class ReportLearning:
         if was_spam is not None and was_spam != spam:
             self._teach(facts, who, delivery._replace(flagged=delivery.flagged and was_spam), None, store, None)
         if spam is not None:
+            self._link_newsletter(sender, who, facts.time, store)
             self._teach(facts, who, delivery, spam, store, None)
         return was_spam
+
+    def _link_newsletter(self, sender: Sender, who: Identity, now: float, store: Store) -> None:
+        """So that `show` and `forget` find the report by the address, though we never judged the newsletter."""
+        if who.owner != (address := mailbox(sender.slot.address, "+")):
+            keys = {
+                record_key(user, address, NEWSLETTER + who.owner) for user in (sender.slot.user, self._policy.username)
+            }
+            store.update(Update(self._half_life, [Record(key, 0.0, 0.0, now) for key in sorted(keys)]))
 
     def _target(self, sender: Sender, who: Identity, is_dispute: bool, store: Store) -> Identity:
         """The identity under which a new report is kept."""

@@ -70,3 +70,15 @@ def test_nothing_names_a_forgotten_user_or_sender(site):
 
     assert names(b"secret.user") and not names(b"secret.user", "--reports-by", "secret.user@example.test")
     assert names(b"secret.sender") and not names(b"secret.sender", "secret.sender@example.com")
+
+
+@pytest.mark.parametrize("by", [[], ["--by", BO]], ids=["admin", "user"])
+def test_a_report_on_a_newsletter_that_was_never_judged_can_be_forgotten(site, by):
+    def issue(name):
+        headers = [("Delivered-To", BO), ("List-Id", "<weekly.shop.example>")]
+        return site.write(name, fields(1, "news@shop.example", extra=headers))
+
+    site.run("learn", *by, "--spam", issue("old.eml"))
+    assert [row["spam"] for row in site.replay(issue("new.eml"))] == [True]
+    site.run("forget", "news@shop.example")
+    assert [row["adjusted"] for row in site.replay(issue("new.eml"))] == [1]
