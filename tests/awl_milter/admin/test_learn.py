@@ -82,3 +82,11 @@ def test_a_report_on_a_newsletter_that_was_never_judged_can_be_forgotten(site, b
     assert [row["spam"] for row in site.replay(issue("new.eml"))] == [True]
     site.run("forget", "news@shop.example")
     assert [row["adjusted"] for row in site.replay(issue("new.eml"))] == [1]
+
+
+def test_a_running_milter_does_not_write_a_forgotten_name_back(site):
+    milter = site.start()
+    assert [float(site.send(fields(score, "secret@example.com"))["score"]) < 5 for score in (-2, -2, 6)] == [True] * 3
+    site.run("forget", "secret@example.com")
+    milter.stop()
+    assert [record.key for record in site.store().records() if "secret@" in str(record)] == []
