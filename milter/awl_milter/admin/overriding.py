@@ -9,12 +9,14 @@ from awl.models import erasing, orders
 from awl.policy import Policy
 from awl.reading.sender import parse_addresses
 from awl.stores.base import Store
+from awl.verdict import StreamKind
 from awl_milter.admin.lists import open_for_command
 from awl_milter.daemon.client import send_check
 from awl_milter.errors import CommandError
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
 from awl_milter.stats.ledger import Ledger
+from awl_milter.terminal import warn
 
 _ADDRESS_HEADERS = ("from", "sender", "reply-to", "to", "cc", "errors-to", "mail-followup-to")
 _Ties = set[tuple[str, str]]
@@ -26,7 +28,9 @@ def add_senders(
 ) -> int:
     """Put the messages' addresses in `places`. Returns how many could not be used."""
     with closing(SavedMail(config)) as saved:
-        for _, facts, sender in saved.as_judged(files):
+        for mail, facts, sender in saved.as_judged(files):
+            if sender.stream.kind is StreamKind.AUTHOR:
+                warn(f"{mail.source}: its From is a mailing list's, so this covers all its authors; learn acts on one")
             places.setdefault(sender.slot.address, set()).update([sender.slot[2:]] if as_received else given)
             for value in (value for name in _ADDRESS_HEADERS if all_addresses for value in facts.headers.all(name)):
                 for address in parse_addresses(value):

@@ -51,3 +51,9 @@ def test_show_and_forget_find_an_addresss_newsletter(site, lands):
 def test_under_spamassassins_rule_an_order_wears_off_and_takes_no_domain(site):
     assert "wears off" in site.run("block", ANN).out
     assert "needs model = reputation" in site.run("block", "@example.com", status=2).err
+
+
+def test_an_order_on_a_post_says_that_it_covers_the_whole_list(site):
+    post = fields(1, "Ann via Talk <talk@lists.example>", extra=[("List-Id", "<talk.lists.example>")])
+    done = site.configure(awl={"model": "reputation"}).run("block", site.write("post.eml", post))
+    assert "covers all its authors" in done.err and done.out.startswith("blocked talk@lists.example")
