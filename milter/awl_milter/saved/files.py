@@ -99,6 +99,9 @@ class MailReader:
 
     def _pass_over(self, message: str) -> None:
         self.fail(message)
+        self._count_error()
+
+    def _count_error(self) -> None:
         self._in_a_row += 1
         if self._in_a_row >= _MOST_ERRORS:
             raise _TooManyErrors
@@ -125,8 +128,13 @@ class MailReader:
                     may_be_empty = not (one or start) and (not given or os.path.exists(path + ".msf"))
                     lines = Lines(start, allowance.as_text(start, stream))
                     for mail in self._read_text(path, lines, not one, may_be_empty, is_side and not one):
-                        allowance.found_message()
+                        if mail.headers.all("from"):
+                            allowance.found_message()
+                        in_a_row, failures = self._in_a_row, self.failures
                         yield mail
+                        self._in_a_row = in_a_row if self.failures > failures else 0
+                        if self.failures > failures:  # the caller could not use it
+                            self._count_error()
                 elif depth == _MOST_ARCHIVES:
                     raise OSError("it is inside too many archives")
                 else:
@@ -163,7 +171,6 @@ class MailReader:
                     if is_mbox or not is_side:
                         self._pass_over(f"{source}: not a mail message: it does not start with mail headers")
                 elif not (is_mbox and _is_deleted(headers)):
-                    self._in_a_row = 0
                     yield Mail(source, headers, envelope, raw, body)
                 if following is None:
                     return

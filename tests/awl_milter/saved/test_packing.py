@@ -157,6 +157,7 @@ EMPTINESS = {
     "body": (lambda: endless(b"\nFrom a\n", mbox(fields())), TOO_MUCH),
     "wrapper's body": (lambda: endless(b"\n", wrapped(b"")), TOO_MUCH),
     "envelopes": (lambda: endless(ENVELOPE + b"x\n\n"), "1,000 errors in a row"),
+    "no senders": (lambda: endless(ENVELOPE + b"To: x\n\n"), "1,000 errors in a row"),
     "empty streams": (lambda: endless(gzip.compress(b"")), TOO_MUCH),
     "empty members": (lambda: endless(tar_header(0)), TOO_MUCH),
     "member of zeros": (lambda: endless(b"\0", tar_header(4000 * MB)), TOO_MUCH),
