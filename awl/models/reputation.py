@@ -42,11 +42,13 @@ class _SenderKeys:
             own.key(user, kind) for kind in ("address", "flagged", "run", "lifted", "inherited")
         )
         self.proven = record_key(user, own.owner, "proven")
-        self.readers = record_key(policy.username, own.owner, f"readers:{own.id}")
         self.orders = orders.OrderKeys.of(sender.slot, policy)
         self.origin_only = (only := legacy.origin_only(sender)) and only.key(user, "address")
 
         self.earlier = earlier_identities(sender, own)
+        self.readers, *self.earlier_readers = (
+            record_key(policy.username, one.owner, f"readers:{one.id}") for one in (own, *self.earlier)
+        )
         heirs = self.earlier if sender.stream.kind is not StreamKind.AUTHOR else []  # a list's past is no author's
         self.earlier_histories = {one.key(user, "address"): one.key(user, "inherited") for one in heirs}
         reported = reported_as(sender, own)
@@ -62,6 +64,7 @@ class _SenderKeys:
             *(self.history, self.flagged, self.run, self.lifted, self.inherited, self.proven, self.readers),
             *self.earlier_histories.keys(),
             *self.earlier_histories.values(),
+            *self.earlier_readers,
             *self.admins_reports,
             *self.crowds,
             *filter(None, [self.origin_only]),
@@ -174,7 +177,7 @@ class ReputationModel(ReportLearning):
             disputed=disputed or bool(opinions and opinions.disputed),
             order=orders.lasting_order(sender.slot, keys.orders, self._policy, before),
             opinions=opinions,
-            readers=found(keys.readers).weight if opinions else 0.0,
+            readers=max(found(key).weight for key in (keys.readers, *keys.earlier_readers)) if opinions else 0.0,
         )
 
     def _earlier_history(self, facts: Facts, sender: Sender, keys: _SenderKeys, records: _Records, store: Store) -> Sum:

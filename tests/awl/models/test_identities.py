@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.mail import received
-from tests.support.story import ANN, Story
+from tests.support.story import ANN, USERS, Story
 
 SAME_PROVIDER, ELSEWHERE, IPV6 = "198.51.100.200", "203.0.113.9", "2001:db8:5::9"
 NEWS = [("List-Id", "Offers <news.example.com>"), ("List-Unsubscribe", "<https://example.com/stop>")]
@@ -113,3 +113,10 @@ def test_on_a_list_that_rewrites_from_a_report_is_about_the_author(story, kept_i
 )
 def test_the_status_header_says_who_the_sender_was_taken_to_be(story, options, words):
     assert f"(sender: {words})" in " ".join(dict(story.mail(1, **options).lines)["X-AWL-Status"].split())
+
+
+def test_a_newsletter_that_starts_to_sign_keeps_its_readers_with_its_reports(story):
+    issues = [[story.mail(-1, to=user, extra=NEWS) for user in USERS] for _ in range(2)]
+    for user, mail in zip(USERS[:3], issues[-1], strict=False):
+        story.report(mail, by=user)
+    assert [story.mail(-1, auth="pass", to=user, extra=NEWS).junk for user in USERS] == [True] * 3 + [False] * 17
