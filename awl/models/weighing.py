@@ -3,7 +3,7 @@
 1. The sender's own history pulls the score toward its mean, by 5 points down at most. Mail that fails DMARC has
    no history.
 2. That credit ends when flagged messages come in a row, as from a stolen account, and clean mail brings it back.
-   It also ends when someone reports one of the flagged messages as spam.
+   It also ends when someone reports one of the flagged messages as spam, and so do other users' ham reports.
 3. A stranger is raised by the traits that they share with the site's spam. A known sender never is. The look of
    good mail is worth half a point at most, since anyone can copy it. Mail that its domain vouches for, where that
    domain has sent no spam, is not raised from 1.5 to the threshold: a first login code must arrive.
@@ -96,7 +96,8 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
         verdict = verdict._replace(evidence=evidence.strongest)
     if past.opinions is None or order > 0 or (order < 0 and past.opinions.own <= 0):
         return verdict
-    return reports.weigh_against_readers(verdict, past.opinions, past.readers)
+    is_disputed = facts.is_flagged and past.disputed
+    return reports.weigh_against_readers(verdict, past.opinions, past.readers, is_disputed)
 
 
 def outcome_of(verdict: Verdict, is_stranger: bool) -> Outcome:

@@ -82,3 +82,13 @@ def test_a_message_that_was_never_theirs_steers_nobody_else(story, score, forger
     assert story.report(Delivered([("Delivered-To", "cy@example.test"), *lines], real.verdict)) == "new"
     after = [story.would(points, auth="pass", to="cy").adjusted for points in (4, 7)]
     assert after == pytest.approx(before, abs=0 if forgery == "made up" else 1)  # else it is one reader's report
+
+
+@pytest.mark.parametrize(("fans", "score"), [(1, 5.5), (3, 7)])
+def test_a_spam_report_on_flagged_mail_ends_the_rescues_by_other_users_ham_reports(fans, score):
+    story = Story()
+    for user in USERS[:fans]:
+        story.report(story.mail(score, auth="pass", to=user), False, user)
+    assert not (rescued := story.mail(score, auth="pass")).junk
+    story.report(rescued)
+    assert [story.mail(score, auth="pass", to=user).junk for user in ("bo", "cy", USERS[0])] == [True, True, False]
