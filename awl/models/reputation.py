@@ -49,8 +49,8 @@ class _SenderKeys:
         self.readers, *self.earlier_readers = (
             record_key(policy.username, one.owner, f"readers:{one.id}") for one in (own, *self.earlier)
         )
-        heirs = self.earlier if sender.stream.kind is not StreamKind.AUTHOR else []  # a list's past is no author's
-        self.earlier_histories = {one.key(user, "address"): one.key(user, "inherited") for one in heirs}
+        self.forebears = self.earlier if sender.stream.kind is not StreamKind.AUTHOR else []  # a list is no author's
+        self.earlier_histories = {one.key(user, "address"): one.key(user, "inherited") for one in self.forebears}
         reported = reported_as(sender, own)
         self.admins_reports = {one.key(user, "reported:address"): one for one in reported}
         reported += map(own.marked, (reports.FLAGGED, reports.UNSEEN))
@@ -136,7 +136,7 @@ class ReputationModel(ReportLearning):
             also = [*keys.also_added, keys.flagged, keys.run] if facts.is_flagged else keys.also_added
             adds += [Record(key, 1.0, score, facts.time) for key in also]
         if facts.is_flagged:
-            reads += self._traits.dispute_keys(keys.identity)
+            reads += [key for one in (keys.identity, *keys.forebears) for key in self._traits.dispute_keys(one)]
         return Update(self._half_life, adds, reads, _receipt(facts, sender, score, keys.id), slot=sender.slot)
 
     def _past(self, facts: Facts, sender: Sender, keys: _SenderKeys, before: Snapshot, store: Store) -> Past:
@@ -159,13 +159,16 @@ class ReputationModel(ReportLearning):
         by_origin, admins = self._known_by_origin(facts, sender, keys, before)
         if not lacks_usual_proof and sender.authentication is not Authentication.FAIL:
             messages += by_origin + self._earlier_history(facts, sender, keys, records, store)
+        if sender.authentication is Authentication.PASS and keys.proven not in records:
+            flagged += self._inherit_once("flagged", facts, keys, records, store)
+            run += self._inherit_once("run", facts, keys, records, store)
 
         for key, one in keys.admins_reports.items():
             if key in records and (records[key].total > 0 or one not in only_spam):
                 admins += found(key)
         crowds = {one: records[key] for key, one in keys.crowds.items() if key in records}
         opinions = reports.read_opinions(store, self._policy, facts, crowds, only_spam) if crowds else None
-        disputed = facts.is_flagged and self._traits.is_disputed(keys.identity, records, facts.time)
+        disputed = facts.is_flagged and self._is_disputed(facts, keys, records)
         contacts = [found(key) for key in self._contact_keys(facts, sender)]
         return Past(
             messages=messages,
@@ -195,6 +198,26 @@ class ReputationModel(ReportLearning):
             elif rest.weight and (rest.mean < facts.usual_threshold or keys.proven not in records):
                 total += self._inherit(key, inherited, keys.history, facts.time, store)
         return total
+
+    def _inherit_once(self, kind: str, facts: Facts, keys: _SenderKeys, records: _Records, store: Store) -> Sum:
+        """What had ended a sender's credit comes along with that credit, at their first proven message."""
+        user = keys.history.user
+        wanted = [one.key(user, kind) for one in keys.forebears if one.key(user, "address") in records]
+        found = store.find_records(wanted).values() if wanted else ()
+        total = sum((faded(record, facts.time, self._half_life) for record in found), Sum())
+        if total.weight:
+            store.update(Update(self._half_life, [total.at(keys.identity.key(user, kind), facts.time)]))
+        return total
+
+    def _is_disputed(self, facts: Facts, keys: _SenderKeys, records: _Records) -> bool:
+        """A dispute about unproven mail counts if it is older than the proof. A later one may be about a forger."""
+        for one in keys.forebears:
+            inherited = records.get(one.key(keys.history.user, "inherited"))
+            proven_at = inherited.time if inherited else 0.0 if keys.proven in records else facts.time
+            older = {key: record for key, record in records.items() if record.time <= proven_at}
+            if self._traits.is_disputed(one, older, facts.time):
+                return True
+        return self._traits.is_disputed(keys.identity, records, facts.time)
 
     def _not_inherited(self, key: RecordKey, inherited: RecordKey, now: float, records: _Records) -> Sum:
         return faded(records.get(key), now, self._half_life) - faded(records.get(inherited), now, self._half_life)

@@ -120,3 +120,21 @@ def test_a_newsletter_that_starts_to_sign_keeps_its_readers_with_its_reports(sto
     for user, mail in zip(USERS[:3], issues[-1], strict=False):
         story.report(mail, by=user)
     assert [story.mail(-1, auth="pass", to=user, extra=NEWS).junk for user in USERS] == [True] * 3 + [False] * 17
+
+
+@pytest.mark.parametrize("reported", [True, False], ids=["a report", "a run"])
+def test_what_ended_the_rescues_is_inherited_with_the_history(story, reported):
+    story.mail(-1, times=30)
+    flagged = story.mail(7, times=1 if reported else 5)
+    if reported:
+        story.report(flagged)
+    story.now += 60
+    assert [story.mail(7, auth="pass", to="cy").junk for _ in range(2)] == [True, True]
+
+
+def test_a_later_forgery_that_is_flagged_and_reported_does_not_end_them(story):
+    story.mail(-1, times=10)
+    story.mail(-1, auth="pass")
+    story.now += 60
+    story.report(story.mail(9, ip=SAME_PROVIDER, times=5))
+    assert not story.mail(7, auth="pass").junk
