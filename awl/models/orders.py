@@ -18,6 +18,7 @@ from awl.reading.domains import domain_of
 from awl.records import ORDER, Record, RecordKey, record_key
 from awl.stores.base import Snapshot, Store
 from awl.stores.errors import StoreError
+from awl.verdict import Authentication, Sender
 
 _ANYWHERE = "anywhere"
 
@@ -65,12 +66,13 @@ class OrderKeys(NamedTuple):
         return cls(*([record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners))
 
 
-def lasting_order(slot: EntrySlot, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
-    """Under the reputation model: 100 for a block, -100 for a welcome, else 0."""
-    if on_address := _latest(at.on_address, found.records):
-        return on_address
-    history = site_block(slot, policy, found.records) or History.of(found.entries)  # an earlier release has no record
-    return history.total / history.messages if is_bare_order(history) else _latest(at.on_domain, found.records)
+def lasting_order(sender: Sender, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
+    """Under the reputation model: 100 for a block, -100 for a welcome, else 0. No welcome covers a DMARC failure."""
+    history = site_block(sender.slot, policy, found.records) or History.of(found.entries)
+    in_entry = history.total / history.messages if is_bare_order(history) else 0.0  # an earlier release has no record
+    given = (_latest(at.on_address, found.records) or in_entry, _latest(at.on_domain, found.records))
+    failed = sender.authentication is Authentication.FAIL
+    return next((order for order in given if order > 0 or (order < 0 and not failed)), 0.0)
 
 
 def _latest(group: list[RecordKey], records: Mapping[RecordKey, Record]) -> float:

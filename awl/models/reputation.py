@@ -122,7 +122,7 @@ class ReputationModel(ReportLearning):
             store.update(Update(self._half_life, adds, receipt=_receipt(facts, sender, 0.0, "skipped")))
         if facts.is_extreme and facts.score is not None:
             before = store.update(Update(reads=keys.read, slot=sender.slot))
-            if order := orders.lasting_order(sender.slot, keys.orders, self._policy, before):
+            if order := orders.lasting_order(sender, keys.orders, self._policy, before):
                 verdict = weigh(facts, facts.score, Past(order=order), None, self._policy)
                 return verdict.limited_to(self._policy.max_adjustment) if verdict.influences else facts.unchanged()
         return facts.unchanged()
@@ -178,7 +178,7 @@ class ReputationModel(ReportLearning):
             admins_reports=admins,
             contact=max(contacts, key=lambda one: one.weight) if contacts else Sum(),
             disputed=disputed or bool(opinions and opinions.disputed),
-            order=orders.lasting_order(sender.slot, keys.orders, self._policy, before),
+            order=orders.lasting_order(sender, keys.orders, self._policy, before),
             opinions=opinions,
             readers=max(found(key).weight for key in (keys.readers, *keys.earlier_readers)) if opinions else 0.0,
         )

@@ -85,7 +85,7 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
     if round(history.weight) < policy.min_count and past.admins_reports.weight < NOTHING:
         shares = [share._replace(delta=0.0) for share in shares]
 
-    order = 0.0 if (failed and past.order < 0) or not policy.factor else past.order
+    order = past.order if policy.factor else 0.0
     if order:
         shares, no_credit = [_order_share(score, facts.required, order)], None
     mean = history.mean if history.weight >= NOTHING else None

@@ -57,3 +57,10 @@ def test_an_order_on_a_post_says_that_it_covers_the_whole_list(site):
     post = fields(1, "Ann via Talk <talk@lists.example>", extra=[("List-Id", "<talk.lists.example>")])
     done = site.configure(awl={"model": "reputation"}).run("block", site.write("post.eml", post))
     assert "covers all its authors" in done.err and done.out.startswith("blocked talk@lists.example")
+
+
+def test_a_forger_of_a_welcomed_address_does_not_escape_the_block_on_its_domain(site):
+    site.configure(awl={"model": "reputation"}).run("block", "@example.com")
+    site.run("welcome", "ann@example.com")
+    mails = [site.write(f"{auth}.eml", [*fields(None), scanned(1, auth)]) for auth in ("pass", "fail")]
+    assert [row["spam"] for row in site.replay(*mails)] == [False, True]
