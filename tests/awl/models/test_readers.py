@@ -89,6 +89,7 @@ def test_a_spam_report_on_flagged_mail_ends_the_rescues_by_other_users_ham_repor
     story = Story()
     for user in USERS[:fans]:
         story.report(story.mail(score, auth="pass", to=user), False, user)
-    assert not (rescued := story.mail(score, auth="pass")).junk
+    rescued = story.mail(score, auth="pass")
+    assert not rescued.junk
     story.report(rescued)
     assert [story.mail(score, auth="pass", to=user).junk for user in ("bo", "cy", USERS[0])] == [True, True, False]
