@@ -9,6 +9,7 @@ A sender is an `Identity`: an owner, which is an address or a newsletter, and a 
 address:PLACE           All its messages, and the sum of their scores. The note is `==` and the latest client's IP.
 flagged:PLACE           Those of them that the scanner flagged, and the sum of their scores.
 run:PLACE               How many flagged messages came in a row, less the clean ones since.
+excused:PLACE           One of them was reported as ham while this run lasted.
 lifted:PLACE            Those of them that shared traits put into Junk.
 proven                  The messages that its domain vouched for, whatever their place.
 inherited:PLACE         What of `address:PLACE` went to the same sender's proven mail.

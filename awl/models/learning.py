@@ -38,6 +38,11 @@ def lesson_name(owner: str, message: str) -> str:
     return digest(record_key("", owner, "").owner, message)
 
 
+def _excuse_run(sender: Sender, who: Identity, now: float, store: Store) -> None:
+    run, excused = (who.key(sender.slot.user, kind) for kind in ("run", "excused"))
+    store.change([run, excused], lambda found: {excused: Record(excused, 1.0, 0.0, now)} if run in found else {})
+
+
 class ReportLearning:
     def __init__(self, policy: Policy, traits: TraitCounts, sealer: Sealer) -> None:
         self._policy, self._traits, self._sealer = policy, traits, sealer
@@ -58,6 +63,8 @@ class ReportLearning:
         outcome = reports.cast(store, self._policy, key, spam, facts.time, target.place)
         if outcome == "new":
             self._link_newsletter(sender, who, facts.time, store)
+            if delivery.flagged and not spam:
+                _excuse_run(sender, who, facts.time, store)
         stands = spam if outcome in ("new", "repeated") else None
         if stands is None or (delivery.was_seen and key.owner == who.owner):
             self._teach(facts, who, delivery, stands, store, reports.reporter(by, self._policy))
@@ -109,6 +116,8 @@ class ReportLearning:
         if spam is not None:
             self._link_newsletter(sender, who, facts.time, store)
             self._teach(facts, who, delivery, spam, store, None)
+        if delivery.flagged and spam is False:
+            _excuse_run(sender, who, facts.time, store)
         return was_spam
 
     def _link_newsletter(self, sender: Sender, who: Identity, now: float, store: Store) -> None:

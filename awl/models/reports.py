@@ -123,14 +123,14 @@ def weigh_by_number(verdict: Verdict, opinions: Opinions) -> Verdict:
     return _with_share(verdict, opinions, _points(verdict, opinions, _HAM_RELIEF))
 
 
-def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float, is_disputed: bool) -> Verdict:
+def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float, only_own_ham: bool) -> Verdict:
     """The same under the reputation model. A ham report counts for as much as the mail proves its sender.
 
-    Once a flagged message has been reported as spam, only the recipient's own ham report rescues another.
+    With `only_own_ham`, other users' ham reports lower nothing.
     """
     strength, relief = opinions.own, _OWN_RELIEF[verdict.authentication]
     if not strength:
-        strength, relief = _agreement(opinions), 0.0 if is_disputed else min(relief, _HAM_RELIEF)
+        strength, relief = _agreement(opinions), 0.0 if only_own_ham else min(relief, _HAM_RELIEF)
         if strength > 0 and opinions.spam * _READERS_A_REPORTER < readers:
             strength = 0.0
     if not (strength or opinions.spam or opinions.ham):

@@ -38,8 +38,8 @@ class _SenderKeys:
         user, address = sender.slot.user, sender.slot.address
         self.identity = own = identity(sender)
         self.id = own.id
-        self.history, self.flagged, self.run, self.lifted, self.inherited = (
-            own.key(user, kind) for kind in ("address", "flagged", "run", "lifted", "inherited")
+        self.history, self.flagged, self.run, self.excused, self.lifted, self.inherited = (
+            own.key(user, kind) for kind in ("address", "flagged", "run", "excused", "lifted", "inherited")
         )
         self.proven = record_key(user, own.owner, "proven")
         self.orders = orders.OrderKeys.of(sender.slot, policy)
@@ -136,6 +136,7 @@ class ReputationModel(ReportLearning):
             also = [*keys.also_added, keys.flagged, keys.run] if facts.is_flagged else keys.also_added
             adds += [Record(key, 1.0, score, facts.time) for key in also]
         if facts.is_flagged:
+            reads.append(keys.excused)
             reads += [key for one in (keys.identity, *keys.forebears) for key in self._traits.dispute_keys(one)]
         return Update(self._half_life, adds, reads, _receipt(facts, sender, score, keys.id), slot=sender.slot)
 
@@ -174,6 +175,7 @@ class ReputationModel(ReportLearning):
             messages=messages,
             flagged=flagged,
             run=run.weight,
+            is_run_excused=keys.excused in records,
             lifted=found(keys.lifted).weight,
             admins_reports=admins,
             contact=max(contacts, key=lambda one: one.weight) if contacts else Sum(),
@@ -266,7 +268,7 @@ class ReputationModel(ReportLearning):
         """What depends on the verdict, or on what was read."""
         now, records = facts.time, before.records
         if before.receipt is None and keys.run in records and not facts.is_flagged:
-            store.change([keys.run], _shorten_run)
+            store.change([keys.run, keys.excused], partial(_shorten_run, keys))
         if verdict.spam:
             if before.receipt is None and not facts.is_flagged and verdict.shared_delta > 0:
                 store.update(Update(self._half_life, [Record(keys.lifted, 1.0, 0.0, now)]))
@@ -312,11 +314,10 @@ def _receipt(facts: Facts, sender: Sender, score: float, note: str) -> Record | 
     return Record(receipt_key(sender, message), 1.0, score, facts.time, note)
 
 
-def _shorten_run(found: _Records) -> dict[RecordKey, Record | None]:
-    return {
-        key: run._replace(weight=min(run.weight, LONGEST_RUN) - 1) if run.weight > 1.5 else None
-        for key, run in found.items()
-    }
+def _shorten_run(keys: _SenderKeys, found: _Records) -> dict[RecordKey, Record | None]:
+    if (run := found.get(keys.run)) and run.weight > 1.5:
+        return {keys.run: run._replace(weight=min(run.weight, LONGEST_RUN) - 1)}
+    return dict.fromkeys(found)
 
 
 def _is_own_history(entry: Entry, sender: Sender) -> bool:

@@ -45,6 +45,8 @@ class Past(NamedTuple):
     flagged: Sum = Sum()
     """Those of the messages that the scanner flagged."""
     run: float = 0.0
+    is_run_excused: bool = False
+    """A flagged message has been reported as ham since the run began."""
     lifted: float = 0.0
     admins_reports: Sum = Sum()
     """How many there are, and those of spam less those of ham."""
@@ -96,8 +98,8 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
         verdict = verdict._replace(evidence=evidence.strongest)
     if past.opinions is None or order > 0 or (order < 0 and past.opinions.own <= 0):
         return verdict
-    is_disputed = facts.is_flagged and past.disputed
-    return reports.weigh_against_readers(verdict, past.opinions, past.readers, is_disputed)
+    only_own_ham = facts.is_flagged and (past.disputed or _looks_stolen(past))
+    return reports.weigh_against_readers(verdict, past.opinions, past.readers, only_own_ham)
 
 
 def outcome_of(verdict: Verdict, is_stranger: bool) -> Outcome:
@@ -129,13 +131,21 @@ def _own_shares(score: float, histories: dict[str, Sum], factor: float) -> list[
 
 
 def _why_no_credit(facts: Facts, past: Past) -> NoCredit | None:
-    """The admin's word that the sender is good outlasts a run, since a scanner can be wrong every time."""
     if not facts.is_flagged:
         return None
     if past.disputed:
         return NoCredit.DISPUTED
-    is_in_run = past.run > _RUN_THAT_ENDS_CREDIT and past.admins_reports.total > -NOTHING
-    return NoCredit.RUN if is_in_run else None
+    if past.admins_reports.total < -NOTHING:
+        return NoCredit.RUN if _looks_stolen(past) else None
+    return NoCredit.RUN if past.run > _RUN_THAT_ENDS_CREDIT else None
+
+
+def _looks_stolen(past: Past) -> bool:
+    """Ham reports outlast a run, since a scanner can be wrong every time. But where a sender's mail used to be
+    clean, a report from before the run says nothing about it.
+    """
+    clean = past.messages - past.flagged
+    return past.run > _RUN_THAT_ENDS_CREDIT and clean.weight >= _WELL_KNOWN and not past.is_run_excused
 
 
 def _traits_share(facts: Facts, evidence: Evidence, own_delta: float, factor: float) -> list[Influence]:

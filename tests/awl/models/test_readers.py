@@ -93,3 +93,15 @@ def test_a_spam_report_on_flagged_mail_ends_the_rescues_by_other_users_ham_repor
     assert not rescued.junk
     story.report(rescued)
     assert [story.mail(score, auth="pass", to=user).junk for user in ("bo", "cy", USERS[0])] == [True, True, False]
+
+
+@pytest.mark.parametrize("reporters", [[None], USERS[:3]], ids=["the admin", "three users"])
+def test_ham_reports_from_before_a_run_do_not_carry_it_but_one_made_during_it_does(reporters):
+    story = Story()
+    for by in reporters:
+        story.report(story.mail(5.5, auth="pass", to=by or "bo"), False, by)
+    story.mail(-1, auth="pass", times=10)
+    burst = [story.mail(9, auth="pass", to=user) for user in USERS[3:10]]
+    assert [mail.junk for mail in burst] == [False] * 3 + [True] * 4
+    story.report(burst[-1], False, reporters[0] and USERS[9])
+    assert not story.mail(8, auth="pass", to="cy").junk
