@@ -82,7 +82,13 @@ def dependents() -> Iterator[str]:
 
 
 def undo_setup() -> None:
-    subprocess.run(["/usr/bin/awl-milter", "setup", "--undo"], check=False)
+    if subprocess.run(["/usr/bin/awl-milter", "setup", "--undo"], check=False).returncode:
+        print(
+            "awl-milter: setup's changes stay, such as the milters in main.cf. Mail still passes. To take them out,",
+            "install the package again, mend what is named above, and run awl-milter setup --undo.",
+            sep="\n",
+            file=sys.stderr,
+        )
     if left := sorted(map(str, Path("/etc/dovecot").glob("*/9[056]-awl-milter*.conf"))):
         print(
             "awl-milter: Dovecot would believe a forged X-AWL-Status, and fail after deluser awl-milter. Run:",
