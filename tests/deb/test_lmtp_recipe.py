@@ -8,6 +8,7 @@ from tests.support.varied_mail import VARIED, add_accounts, be_offline, send
 def recipe(version):
     section = (ROOT / "docs/dovecot.rst").read_text().partition("Filing without Dovecot's delivery\n")[2]
     block = section.partition("::\n\n")[2].partition("\n\n")[0]
+    block = block.replace("apt install", "dpkg -s")  # the host has no network
     return block.replace("2.3", version).replace("systemctl reload dovecot postfix", "doveadm reload; postfix reload")
 
 
@@ -30,3 +31,5 @@ def test_it_files_spam_and_defers_only_what_the_manual_says(debian, package, fol
             "SMTPUTF8": "refused",
         }
         assert "There is nothing to change." in host.call("awl-milter", "setup")
+        host.call("dpkg", "--purge", "dovecot-lmtpd")
+        assert "FAIL  dovecot: it offers no LMTP" in host.call("sh", "-c", "awl-milter check; true")

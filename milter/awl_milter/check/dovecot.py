@@ -70,6 +70,8 @@ def _handed_over(postfix: Postfix) -> list[str]:
 
 
 def _look_up(dovecot: Dovecot, users: list[str]) -> Finding:
+    if not dovecot.speaks("lmtp"):
+        return fail("dovecot: it offers no LMTP, so the mail that Postfix hands to it waits; install dovecot-lmtpd")
     if os.geteuid():
         return note("dovecot: only root can ask whether it finds the users whom Postfix hands to it")
     if not dovecot_runs(dovecot.file):
