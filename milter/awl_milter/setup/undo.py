@@ -11,9 +11,12 @@ from difflib import SequenceMatcher
 
 from awl_milter.errors import CommandError
 from awl_milter.setup import files
-from awl_milter.setup.changes import FileChange, bare
+from awl_milter.setup.changes import FileChange, appended, bare
 from awl_milter.setup.postfix_text import get_setting, options, set_option, set_setting, settings
 from awl_milter.site.postfix import split_list, unbraced
+from awl_milter.terminal import warn
+
+LMTP_FILE = "97-awl-milter-lmtp.conf"
 
 
 def plan_undo(journal: list[FileChange]) -> list[FileChange]:
@@ -30,7 +33,24 @@ def plan_undo(journal: list[FileChange]) -> list[FileChange]:
             raise CommandError(f"{path} was edited since setup wrote it; remove it, and run again. Nothing was changed")
         if text != now:
             changes.append(replace(history[0], before=now, after=text))
-    return changes
+    return _sparing_lmtp(changes, journal)
+
+
+def _sparing_lmtp(changes: list[FileChange], journal: list[FileChange]) -> list[FileChange]:
+    """Version 1.1 added Dovecot's LMTP socket. If the admin's own delivery has come to use it, it stays."""
+    listener = next((change for change in changes if change.path.endswith(LMTP_FILE) and change.after is None), None)
+    restored = {change.path: change.after for change in changes}
+    mains = {os.path.join(change.folder, "main.cf") for change in journal if change.server == "postfix"}
+    texts = (bare(restored.get(path, files.read(path)) or "") for path in mains)
+    if listener is None or not any("private/dovecot-lmtp" in text for text in texts):
+        return changes
+    warn(f"{listener.path} stays, since your own settings have Postfix deliver through its socket")
+    line = f"!include_try awl-milter/{LMTP_FILE}\n"
+    return [
+        replace(change, after=appended(change.after or "", line)) if line in (change.before or "") else change
+        for change in changes
+        if change is not listener
+    ]
 
 
 def is_unedited(text: str | None, history: list[FileChange]) -> bool:
