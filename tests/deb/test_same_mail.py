@@ -165,3 +165,26 @@ def test_mail_ends_where_it_did(name, package, folder, stack):
     host.call("awl-milter", "setup", "--undo")
     assert snapshot(*filter(lambda place: place.exists(), places)) == stock
     assert send(host, VARIED, domain) == before, host.log
+
+
+def test_sieve_stays_off_where_it_would_defer_mail_or_start_a_forgotten_script(package, folder, stack):
+    debian = stack.enter_context(Debian(folder / "debian", "bookworm-mail"))
+    debian.apt("update")
+    debian.install(package, "--no-install-recommends")
+    add_accounts(debian)
+    be_offline(debian)
+    with_virtual_users(debian)
+    host = stack.enter_context(MailHost(folder / "host", debian))
+    start(host, "virtual")
+    debian.write("/etc/dovecot/users", "bo::1000:1000::/srv/homes/bo::\n")
+    debian.write("/srv/homes/bo/.dovecot.sieve", 'redirect "old@example.org";\n')
+    listener = LMTP.partition("plugin {")[0].replace("quota SIEVE", "") + "mail_location = maildir:/srv/%n\n"
+    for driver, arguments, said in (
+        ("static", "uid=bo gid=bo allow_all_users=yes", "cannot see your users' homes"),
+        ("passwd-file", "/etc/dovecot/users", "would also start /srv/homes/bo/.dovecot.sieve"),
+    ):
+        userdb = f"userdb {{\n  driver = {driver}\n  args = {arguments}\n}}\n"
+        debian.write("/etc/dovecot/conf.d/99-site.conf", listener + userdb)
+        host.call("doveadm", "reload")
+        assert said in flowed(host.call("awl-milter", "setup", "--apply"))
+        assert send(host, {"clean": Mail("bo")}, "example.test") == {"clean": "/srv/bo"}, host.log

@@ -21,12 +21,12 @@ from awl_milter.setup import files
 from awl_milter.setup.changes import Plan, appended, bare, snippet
 from awl_milter.setup.ini import OwnSettings
 from awl_milter.setup.trial import try_scripts
-from awl_milter.setup.undo import is_unedited
+from awl_milter.setup.undo import LMTP_FILE, is_unedited
 from awl_milter.site.dovecot import Dovecot
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import same
 
-_LEARNING, _FILING, _LMTP = "95-awl-milter.conf", "96-awl-milter-junk.conf", "97-awl-milter-lmtp.conf"
+_LEARNING, _FILING = "95-awl-milter.conf", "96-awl-milter-junk.conf"
 _SCRIPTS, _USER, _SPOOL = "/etc/dovecot/awl-milter", "awl-milter", "/var/lib/awl-milter/reports"
 _PIPE, _MARKS = "vnd.dovecot.pipe", "special-use"
 
@@ -58,11 +58,11 @@ class DovecotPlanner:
     def plan(self, config: Config, ini_file: OwnSettings, postfix: Postfix) -> None:
         self._plan_filing()
         self._plan_learning(config, ini_file)
-        if self._found(_LMTP):  # setup installs it no longer, but the admin's own delivery may rest on it
+        if self._found(LMTP_FILE):  # setup installs it no longer, but the admin's own delivery may rest on it
             names = {"/var/spool/postfix": postfix.setting("queue_directory")}
             names["user = postfix"] = f"user = {postfix.setting('mail_owner')}"
-            text = self._source(_LMTP, names) if "lmtp" in self._ways.values() else None
-            self._settings(_LMTP, text, "This file is for Postfix's hand-over of system users' mail to LMTP.")
+            text = self._source(LMTP_FILE, names) if "lmtp" in self._ways.values() else None
+            self._settings(LMTP_FILE, text, "This file is for Postfix's hand-over of system users' mail to LMTP.")
         is_changed = any(change.server == "dovecot" for change in self._plan.changes.values())
         if is_changed and self._dovecot.settings.get(("shutdown_clients",)) != "no":
             self._plan.leave("Reloading Dovecot ends every IMAP session. Mail programs connect again by themselves.")
@@ -84,6 +84,11 @@ class DovecotPlanner:
             why = "POP3 users would never see Junk. The manual (dovecot.rst) has the steps by hand"
         elif dormant and not is_installed:
             why = f"Sieve is off, and turning it on would also start {dormant[0]}. Turn it on, and run setup again"
+        elif protocols - has_sieve and not (dovecot.has_known_homes or is_installed):
+            why = (
+                "Sieve is off, and setup cannot see your users' homes. With Sieve on, mail waits for a user who has "
+                "no home, and any script that lies in a home starts to run. Turn it on, and run setup again"
+            )
         else:
             why = ""
         if why:

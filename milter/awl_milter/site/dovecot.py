@@ -39,7 +39,9 @@ class Dovecot:
         self.settings: dict[tuple[str, ...], str] = {}
         self.sections: list[tuple[str, ...]] = []
         within: tuple[str, ...] = ()
-        for line in map(str.strip, run([doveconf, "-c", self.file, "-n"]).splitlines()):
+        text = run([doveconf, "-c", self.file, "-n"])
+        self._userdbs: list[str] = re.findall(r"(?ms)^userdb\b.*?^\}", text)  # in 2.3 they have no names
+        for line in map(str.strip, text.splitlines()):
             if setting := re.fullmatch(r"([^\s#=]+) =\s*(.*)", line):
                 self.settings[(*within, setting[1])] = _unquoted(setting[2])
             elif line == "}":
@@ -118,14 +120,40 @@ class Dovecot:
         return found
 
     @property
+    def has_known_homes(self) -> bool:
+        """Whether every user has a home, and `users_scripts` looks there. SQL and LDAP do not tell us."""
+
+        def are_known(userdb: str) -> bool:
+            named = re.search(r"(?m)^ +driver = (\S+)", userdb) or re.match(r"userdb (\S+) \{", userdb)
+            driver = named[1] if named else ""
+            has_default = ("mail_home",) in self.settings or bool(re.search(r"\bhome ?=", userdb))
+            if driver == "passwd-file":
+                homes = _homes_in_file(userdb)
+                return homes is not None and (has_default or all(homes))
+            return driver in ("passwd", "prefetch") or (driver == "static" and has_default)
+
+        return all(map(are_known, self._userdbs or ["userdb static {"]))
+
+    @property
     def users_scripts(self) -> list[str]:
-        """Users' active scripts, in the homes that the password file or the settings name."""
+        """Users' active scripts, in the homes that the password files or the settings name."""
         text = "\n".join(f"{key[-1]}={value}" for key, value in self.settings.items())
         homes = {user.pw_dir for user in pwd.getpwall()} | set(re.findall(r"home=(/\S*(?: \| \S+)*)", text))
+        homes |= {home for userdb in self._userdbs for home in _homes_in_file(userdb) or () if home}
         active = re.findall(r"active(?:_path)?=([^;\n]+)", text) or ["~/.dovecot.sieve"]
         patterns = {re.sub(r"^(%h|%\{home\})", "~", path).replace("~", home) for home in homes for path in active}
         paths = (path for pattern in patterns for path in glob(re.sub(r"%(\{.*?\}|[\d.]*[A-Z]*[a-z])", "*", pattern)))
         return sorted(set(filter(os.path.isfile, paths)))
+
+
+def _homes_in_file(userdb: str) -> list[str] | None:
+    """Each user's, from the password file that a userdb section names. None if there is none to read."""
+    with suppress(OSError):
+        if path := re.search(r"(?m)^ +(?:args|passwd_file_path) =.* (/\S+)$", userdb):
+            with open(path[1], errors="replace") as file:
+                users = [line.strip().split(":") for line in file if line.strip() and not line.startswith("#")]
+            return ["".join(fields[5:6]) for fields in users]
+    return None
 
 
 def ways_to_dovecot(postfix: Postfix) -> dict[str, str]:
