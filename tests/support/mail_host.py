@@ -5,7 +5,7 @@ import re
 import signal
 from pathlib import Path
 
-from tests.support.process import Server, call, need, wait_for
+from tests.support.process import Server, ahead_of_other_work, call, need, wait_for
 
 CLIENT = "203.0.113.9"
 _INIT = f"ip link set lo up; ip address add {CLIENT}/32 dev lo; echo up; while :; do sleep 999 & wait; done"
@@ -75,7 +75,7 @@ class MailHost(Server):
         self.spawn(*self.prefix, *command, ready=lambda: self.listens(11332))
 
     def start_dovecot(self):
-        self.spawn(*self.prefix, "dovecot", "-F", ready=lambda: self.listens(143))
+        self.spawn(*ahead_of_other_work(), *self.prefix, "dovecot", "-F", ready=lambda: self.listens(143))
 
     @property
     def log(self):

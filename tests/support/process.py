@@ -1,5 +1,6 @@
 """Starting and stopping the private servers that tests and benchmarks use. All are on loopback."""
 
+import shutil
 import signal
 import socket
 import subprocess
@@ -61,6 +62,17 @@ def call(*command, **options):
     done = subprocess.run([str(part) for part in command], capture_output=True, text=True, timeout=240, **options)
     assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
     return done.stdout
+
+
+def ahead_of_other_work():
+    """A prefix for Dovecot, which gives a piped program up if it is kept off the processor for 5 ms while it connects.
+
+    That limit cannot be set, and several test runs share the cores.
+    """
+    prefix = ["chrt", "--rr", "1"]
+    return (
+        prefix if shutil.which("chrt") and not subprocess.run([*prefix, "true"], capture_output=True).returncode else []
+    )
 
 
 def snippet(name, replacements):

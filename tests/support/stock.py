@@ -10,7 +10,7 @@ import subprocess
 import time
 
 from tests.support.mtas import MailServer
-from tests.support.process import Server, call, free_port, listens, need, wait_for
+from tests.support.process import Server, ahead_of_other_work, call, free_port, listens, need, wait_for
 
 DOMAIN = "example.test"
 PASSWORD = "secret"
@@ -209,7 +209,8 @@ plugin {{
         (self._sieve / "before.svbin").unlink(missing_ok=True)
 
     def start(self):
-        self.spawn(*self.prefix, "/usr/sbin/dovecot", "-F", "-c", self.conf, ready=lambda: listens(self.port))
+        command = [*ahead_of_other_work(), *self.prefix, "/usr/sbin/dovecot", "-F", "-c", self.conf]
+        self.spawn(*command, ready=lambda: listens(self.port))
 
     @property
     def log(self):
