@@ -1,7 +1,7 @@
 """Replaces senders' history by an admin's order."""
 
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
 from awl.key import fold_address, mailbox, spellings
@@ -11,7 +11,7 @@ from awl.reading.sender import parse_addresses
 from awl.stores.base import Store
 from awl.verdict import StreamKind
 from awl_milter.admin.lists import open_for_command
-from awl_milter.daemon.client import send_check
+from awl_milter.daemon.client import ask_to_write_counts
 from awl_milter.errors import CommandError
 from awl_milter.saved.mail import SavedMail
 from awl_milter.settings.declared import Config
@@ -43,8 +43,7 @@ def override(
 ) -> Iterator[tuple[str, int]]:
     """Each address, once it is done, and how many entries it lost."""
     if score is None:
-        with suppress(OSError):  # this host's milter writes the counts that it holds, which may name the sender
-            send_check(config.milter.socket, timeout=1)
+        ask_to_write_counts(config.milter.socket)  # they may name the sender
     with closing(open_for_command(config.store, create=score is not None)) as store:
         if not store.holds_signers and any(signer for found in places.values() for _, signer in found):
             raise CommandError(f"{store.name}: the table has no signedby column, so it cannot hold a signer")

@@ -1,5 +1,5 @@
 import json
-from contextlib import closing, suppress
+from contextlib import closing
 
 import click
 
@@ -7,7 +7,7 @@ from awl.stores.errors import MissingStoreError
 from awl.stores.overlay import OverlayStore
 from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import PATH, WholeNumber, config_option
-from awl_milter.daemon.client import send_check
+from awl_milter.daemon.client import ask_to_write_counts
 from awl_milter.settings.declared import Config
 from awl_milter.stats.ledger import KEPT_DAYS
 from awl_milter.stats.page import page
@@ -49,8 +49,7 @@ def stats(config: Config, days: int, as_json: bool, html: str | None) -> None:
 
 def summarise(config: Config, days: int) -> Summary:
     """With this host's latest counts, if its milter runs."""
-    with suppress(OSError):
-        send_check(config.milter.socket, timeout=1)
+    ask_to_write_counts(config.milter.socket)
     try:
         store = open_for_command(config.store)
     except MissingStoreError as error:

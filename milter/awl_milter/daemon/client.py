@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from awl.key import to_bytes, to_text
@@ -129,3 +129,9 @@ class MilterClient:
         if not packet or len(packet) < size:
             raise OSError("it closed the connection")
         return packet[:1], packet[1:]
+
+
+def ask_to_write_counts(endpoint: Endpoint) -> None:
+    """If a milter runs there, it writes the counts that it holds in memory to the store."""
+    with suppress(OSError):
+        send_check(endpoint, timeout=1)
