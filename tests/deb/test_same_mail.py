@@ -126,9 +126,8 @@ def start(host, name):
     host.run_unit("awl-milter", 8895)
 
 
-@pytest.mark.parametrize("name", SITES)
-def test_mail_ends_where_it_did(name, package, folder, stack):
-    make, known, filed = SITES[name]
+def running_site(stack, folder, package, name):
+    make, _, _ = SITES[name]
     debian = stack.enter_context(Debian(folder / "debian", "bookworm-mail"))
     debian.apt("update")
     debian.install(package, "--no-install-recommends")
@@ -137,6 +136,13 @@ def test_mail_ends_where_it_did(name, package, folder, stack):
     make(debian)
     host = stack.enter_context(MailHost(folder / "host", debian))
     start(host, name)
+    return debian, host
+
+
+@pytest.mark.parametrize("name", SITES)
+def test_mail_ends_where_it_did(name, package, folder, stack):
+    _, known, filed = SITES[name]
+    debian, host = running_site(stack, folder, package, name)
     domain = "example.test" if name == "virtual" else "localhost"
     places = [debian.path(f"/etc/{server}") for server in ("postfix", "dovecot", "rspamd", "amavis", "awl-milter")]
     stock = snapshot(*filter(lambda place: place.exists(), places))
@@ -168,14 +174,7 @@ def test_mail_ends_where_it_did(name, package, folder, stack):
 
 
 def test_sieve_stays_off_where_it_would_defer_mail_or_start_a_forgotten_script(package, folder, stack):
-    debian = stack.enter_context(Debian(folder / "debian", "bookworm-mail"))
-    debian.apt("update")
-    debian.install(package, "--no-install-recommends")
-    add_accounts(debian)
-    be_offline(debian)
-    with_virtual_users(debian)
-    host = stack.enter_context(MailHost(folder / "host", debian))
-    start(host, "virtual")
+    debian, host = running_site(stack, folder, package, "virtual")
     debian.write("/etc/dovecot/users", "bo::1000:1000::/srv/homes/bo::\n")
     debian.write("/srv/homes/bo/.dovecot.sieve", 'redirect "old@example.org";\n')
     listener = LMTP.partition("plugin {")[0].replace("quota SIEVE", "") + "mail_location = maildir:/srv/%n\n"
