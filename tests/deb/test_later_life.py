@@ -92,6 +92,7 @@ def test_files_for_dovecot_2_3_meet_2_4(old_package, package, folder, stack):
     assert send(host, MAIL).items() >= {"clean": "/var/mail/bo", "flagged": "/home/bo/mail/Junk"}.items()
 
     host.call("awl-milter", "setup", "--undo")
+    host.call("doveconf", "-n")
     left = [path.name for path in debian.path("/etc/dovecot").rglob("*awl-milter*")]
     assert left == ["97-awl-milter-lmtp.conf"] and send(host, MAIL)["clean"] == "/var/mail/bo"
 
