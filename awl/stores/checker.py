@@ -2,7 +2,8 @@
 
 Such a list has keys, counts and totals, and cannot be walked. Another user's entry has the key
 `user/address|ip=base`. One of our records is three entries of one message each, under
-`owner|ip=record:DIGEST:FIELD`; removing `owner|ip=none` removes them too.
+`owner|ip=record:DIGEST:FIELD`; removing `owner|ip=none` removes them too. Only the records of users'
+reports keep their notes: in further entries, `note0`, `note1` and so on, whose totals each hold six bytes.
 """
 
 from __future__ import annotations
@@ -13,13 +14,20 @@ import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, NoReturn
 
 from awl.history import SITE, Entry, EntrySlot
 from awl.key import NO_NETWORK
 from awl.records import Record, RecordKey
+from awl.stores.base import chunks
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.table import Table, TableStore
+
+_KEEPS_NOTES = "!reports"
+"""Starts the owner of the records whose notes are kept."""
+_NOTE_BYTES = 6
+"""As a whole number they have at most 15 digits, which a float holds exactly, even as text."""
 
 
 @dataclass
@@ -110,26 +118,50 @@ class _CheckerTable(Table):
             parts = [self._fetch(slot) for slot in _record_slots(key)]
             if all(part.count == 1 for part in parts):
                 weight, total, when = (part.totscore for part in parts)
-                found[key] = Record(key, weight, total, when)
+                found[key] = Record(key, weight, total, when, self._note(key))
         return found
 
     def put_records(self, records: Sequence[Record]) -> None:
         for record in records:
             for slot, value in zip(_record_slots(record.key), record[1:4], strict=True):
                 self.put(Entry(slot, 1, value))
+            self._put_note(record.key, record.note)
 
     def delete_record(self, key: RecordKey) -> None:
         for slot in _record_slots(key):
             self.delete(slot)
+        self._put_note(key, "")
+
+    def _note_entries(self, key: RecordKey) -> Iterator[Any]:
+        if key.owner.startswith(_KEEPS_NOTES):
+            for number in count():
+                if not (entry := self._fetch(_record_slot(key, f"note{number}"))).count:
+                    return
+                yield entry
+
+    def _note(self, key: RecordKey) -> str:
+        parts = (int(entry.totscore).to_bytes(_NOTE_BYTES, "little") for entry in self._note_entries(key))
+        return b"".join(parts).rstrip(b"\0").decode()
+
+    def _put_note(self, key: RecordKey, note: str) -> None:
+        if key.owner.startswith(_KEEPS_NOTES) and note != self._note(key):
+            for entry in reversed(list(self._note_entries(key))):  # so that a failure leaves no gap
+                self._checker.remove_entry(entry)
+            for number, part in enumerate(chunks(note.encode(), _NOTE_BYTES)):
+                self.put(Entry(_record_slot(key, f"note{number}"), 1, int.from_bytes(part, "little")))
 
     def delete_owner(self, user: str, owner: str) -> int:
         self.delete(EntrySlot(user, owner, NO_NETWORK))
         return 0
 
 
-def _record_slots(key: RecordKey) -> list[EntrySlot]:
+def _record_slot(key: RecordKey, part: str) -> EntrySlot:
     name = hashlib.sha256(key.name.encode()).hexdigest()[:24]
-    return [EntrySlot(key.user, key.owner, f"record:{name}:{part}") for part in ("weight", "total", "time")]
+    return EntrySlot(key.user, key.owner, f"record:{name}:{part}")
+
+
+def _record_slots(key: RecordKey) -> list[EntrySlot]:
+    return [_record_slot(key, part) for part in ("weight", "total", "time")]
 
 
 class CustomStore(TableStore):
