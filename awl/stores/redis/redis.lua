@@ -132,7 +132,7 @@ function operations.update(json)
 
   for _, add in ipairs(update.adds) do
     local sum = added(add.value, update.half_life, figures(values[add.key]))
-    put_record(KEYS[add.key], add.index and KEYS[add.index], sum, ttl)
+    put_record(KEYS[add.key], add.index and KEYS[add.index], sum, add.ttl)
   end
   if receipt then put_record(KEYS[receipt.key], receipt.index and KEYS[receipt.index], receipt.value, receipt.ttl) end
   if update.score then add_score(KEYS[update.hash], update.field, update.score, update.fallback) end
@@ -157,19 +157,20 @@ function operations.correct(field, score, receipt)
   return earlier
 end
 
--- KEYS: records of one owner, then its index if it has one. After their time to live, for each record: what
--- it must still hold, and what it is to hold. An empty value is no record.
-function operations.swap(seconds, ...)
-  local values = { ... }
-  local index = KEYS[#values / 2 + 1]
-  for i = 1, #values / 2 do
-    if (redis.call('GET', KEYS[i]) or '') ~= values[2 * i - 1] then return 0 end
+-- KEYS: records of one owner, then its index if it has one. For each record: what it must still hold, what it is
+-- to hold, and its time to live. An empty value is no record. They come as JSON, since unpack gives at most 8000.
+function operations.swap(json)
+  local swaps = cjson.decode(json)
+  local index = KEYS[#swaps + 1]
+  for i, swap in ipairs(swaps) do
+    if (redis.call('GET', KEYS[i]) or '') ~= swap[1] then return 0 end
   end
-  for i = 1, #values / 2 do
-    if values[2 * i] == '' then
+  for i, swap in ipairs(swaps) do
+    local old, new, seconds = unpack(swap)
+    if new == '' then
       drop_record(KEYS[i], index)
-    elseif values[2 * i] ~= values[2 * i - 1] then
-      put_record(KEYS[i], index, values[2 * i], tonumber(seconds))
+    elseif new ~= old then
+      put_record(KEYS[i], index, new, seconds)
     end
   end
   return 1

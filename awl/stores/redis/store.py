@@ -216,12 +216,14 @@ class RedisStore(Store):
 
     def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
         names = [self._key("r", *key) for key in keys]
+        read = Update(reads=keys)  # one call, so that it never sees half of another change
         while True:  # until nobody has written in between
-            old = dict(zip(keys, self._pipeline([("GET", name) for name in names]), strict=True))
+            with self._explained():
+                old = _values(read, self._run(self._update_command(read)))
             changed = change({key: Record.unpack(key, value) for key, value in old.items() if value})
             new = old | {key: record and record.pack() for key, record in changed.items()}
-            values = (side[key] or "" for key in keys for side in (old, new))
-            if self._call("swap", [*names, *self._record_keys(keys[0])[1:]], self._ttl_of(keys[0]), *values):
+            swaps = [((old[key] or b"").decode(), (new[key] or b"").decode(), self._ttl_of(key)) for key in keys]
+            if self._call("swap", [*names, *self._record_keys(keys[0])[1:]], json.dumps(swaps)):
                 return
 
     def find(self, slot: EntrySlot) -> list[Entry]:

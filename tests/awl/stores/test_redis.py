@@ -70,3 +70,19 @@ def test_an_index_lasts_as_long_as_its_last_record(redis, days, ttl):
         assert client.ttl(index) == pytest.approx(ttl, rel=0.001)
         store.discard([lasting])
         assert client.ttl(index) == pytest.approx(SEEN_DAYS * DAY, rel=0.001)
+
+
+@pytest.mark.parametrize("first", range(3))
+@pytest.mark.parametrize("way", ["change", "update"])
+def test_each_record_gets_its_own_time_to_live(redis, way, first):
+    ttls = {"address": 30 * DAY, "order:anywhere": -1, f"{SEEN}1": SEEN_DAYS * DAY}
+    records = [of_ann(name) for name in ttls]
+    records.insert(0, records.pop(first))
+    with closing(open_store(StoreOptions(redis.empty_store(), ttl_days=30))) as store:
+        if way == "change":
+            store.change([record.key for record in records], lambda _: {record.key: record for record in records})
+        else:
+            store.update(Update(adds=records))
+    client = redis.client()
+    found = {key.decode().rpartition("\0")[2]: client.ttl(key) for key in client.scan_iter()}
+    assert found == pytest.approx(ttls | {ANN.address: -1}, rel=0.001)  # with the index
