@@ -142,11 +142,12 @@ class TableStore(Store):
 
     def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
         with self._transaction(True, [keys[0][:2]], records=True) as table:
-            for key, record in change(table.get_records(keys)).items():
+            changed = change(table.get_records(keys))
+            if records := [record for record in changed.values() if record]:
+                table.put_records(records)
+            for key, record in changed.items():
                 if record is None:
                     table.delete_record(key)
-                else:
-                    table.put_records([record])
 
     def find(self, slot: EntrySlot) -> list[Entry]:
         with self._transaction(False) as table:

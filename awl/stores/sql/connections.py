@@ -4,6 +4,7 @@ import random
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -49,8 +50,9 @@ class Connections:
         except (sa.exc.SQLAlchemyError, self._dialect.error) as error:
             raise self._failure(error) from None
 
-    def send(self, server: Server, statements: Sequence[str], values: Mapping[str, Any]) -> list[Answer]:
-        """A whole transaction in one round trip, with none of SQLAlchemy's work on the way."""
+    @contextmanager
+    def sending(self, server: Server) -> Iterator[Callable[[Sequence[str], Mapping[str, Any]], list[Answer]]]:
+        """For one whole transaction. Each call is one round trip, with none of SQLAlchemy's work on the way."""
         try:
             borrowed = self.engine.raw_connection()
         except (sa.exc.SQLAlchemyError, server.error) as error:
@@ -58,9 +60,8 @@ class Connections:
         driver: Any = borrowed.dbapi_connection
         sound = False
         try:
-            answers = server.send(driver, statements, values)
+            yield partial(server.send, driver)
             sound = True
-            return answers
         except server.error as error:
             if server.is_lost(driver):
                 self.engine.dispose()  # the others went the same way

@@ -44,6 +44,7 @@ class _Connection(pymysql.connections.Connection):  # type: ignore[misc]
 class Mysql(Server):
     error = pymysql.Error
     offered = "offered"
+    inserted = "VALUES({})"
 
     def __init__(self, location: Location, options: StoreOptions) -> None:
         super().__init__(location, options)
@@ -87,6 +88,10 @@ class Mysql(Server):
             locked=f"IS_USED_LOCK({locks[-1]}) = CONNECTION_ID()",
             release=["DO " + ", ".join(f"RELEASE_LOCK({lock})" for lock in locks)],
         )
+
+    def limited(self, write: str) -> str:
+        """Only MariaDB has a way that leaves nothing in the session."""
+        return f"/*M!100102 SET STATEMENT innodb_lock_wait_timeout = {math.ceil(self.options.timeout)} FOR */ {write}"
 
     def on_duplicate(self, key: Sequence[str]) -> str:
         return "ON DUPLICATE KEY UPDATE"

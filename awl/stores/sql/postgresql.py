@@ -21,6 +21,7 @@ from awl.stores.values import Reader, one_of, or_none, read_all, refusal, unread
 class Postgresql(Server):
     error = psycopg.Error
     offered = "excluded"
+    inserted = "excluded.{}"
 
     def __init__(self, location: Location, options: StoreOptions) -> None:
         super().__init__(location, options)

@@ -8,13 +8,15 @@ import sqlalchemy as sa
 
 from awl.history import Entry, EntrySlot
 from awl.records import Record, RecordKey
-from awl.stores.base import Item
+from awl.stores.base import Item, chunks
 from awl.stores.errors import StoreError
 from awl.stores.sql.dialect import Dialect, Locking
 from awl.stores.sql.schema import TextCodec
 from awl.stores.table import Table
 
 _SLOT_COLUMNS = ("username", "email", "ip", "signedby")
+_SQLITE_KEYS = 333
+"""A key takes up to three variables, and before 3.32 SQLite allows 999 in a query."""
 
 
 class EntryQueries:
@@ -147,9 +149,14 @@ class SqlTable(Table):
     def get_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
         if not keys or (records := self._records()) is None:
             return {}
+        wanted = set(keys)
+        if self.connection.dialect.name == "sqlite" and len(wanted) > _SQLITE_KEYS:
+            self.connection.exec_driver_sql("SAVEPOINT reading")  # so that all the queries see the same moment
+            found = [self.get_records(chunk) for chunk in chunks(sorted(wanted), _SQLITE_KEYS)]
+            self.connection.exec_driver_sql("RELEASE reading")
+            return {key: record for part in found for key, record in part.items()}
         parts = [sorted(set(column)) for column in zip(*keys, strict=True)]
         rows = self._read(records.get, dict(zip(records.table.info["key"], parts, strict=True)))
-        wanted = set(keys)
         return {record.key: record for record in map(records.record, rows) if record.key in wanted}
 
     def put_records(self, records: Sequence[Record]) -> None:

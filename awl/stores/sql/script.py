@@ -2,11 +2,12 @@
 
 It does what `TableStore.update` does, with each decision as a condition in SQL. Two rare cases need an answer
 before the write: an `ip=none` entry that must move, and a damaged entry. Then the script writes nothing.
+A change of records is two scripts, since Python decides between its read and its write.
 Values are quoted by the driver. Only names, and numbers of our own, are spliced in.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -33,6 +34,9 @@ class SqlFragments:
         self.record_table = sql.identifier_preparer.format_table(records.table)
         self._old_record = quote(records.table.name)
         self._on_duplicate_record = server.on_duplicate(records.table.info["key"])
+        self.overwrite = f"{self._on_duplicate_record} " + ", ".join(
+            f"{name} = {server.inserted.format(name)}" for name in Record._fields[1:]
+        )
 
         count, old = quote(entries.count), quote(entries.table.name)
         has_column = "signedby" in entries.codecs
@@ -75,7 +79,88 @@ class SqlFragments:
         return f"{self._on_duplicate_record} {sums}, note = {new}.note, time = greatest({old}.time, {new}.time)"
 
 
-class Script:
+class _Trip:
+    """The `statements` and `values` of one round trip."""
+
+    def __init__(self, fragments: SqlFragments, frame: Frame, statements: Iterable[str] = ()) -> None:
+        self._fragments, self._frame = fragments, frame
+        self.statements = list(statements)
+        self.values: dict[str, Any] = {}
+        self._record_reads: list[int] = []
+
+    def records(self, answers: Sequence[Answer]) -> dict[RecordKey, Record]:
+        """Those that were read. Raises StoreError if the frame did not get its locks."""
+        self._fragments.server.check_locked(self._frame, answers)
+        found = [RecordQueries.record(row) for index in self._record_reads for row in answers[index].rows]
+        return {record.key: record for record in found}
+
+    def _add(self, statement: str) -> int:
+        self.statements.append(statement)
+        return len(self.statements) - 1
+
+    def _bind(self, value: object) -> str:
+        name = f"v{len(self.values)}"
+        self.values[name] = value
+        return f"%({name})s"
+
+    def _select(self, what: str, lock: bool) -> int:
+        if lock and self._frame.lock_reads:
+            return self._add(f"SELECT {self._fragments.server.read_hint} {what} {self._frame.lock_reads}")
+        return self._add(f"SELECT {what}")
+
+    def _at(self, keys: Iterable[RecordKey]) -> str:
+        names: dict[tuple[str, str], list[str]] = {}
+        for key in keys:
+            names.setdefault(key[:2], []).append(self._bind(key.name))
+        return " OR ".join(
+            f"username = {self._bind(user)} AND owner = {self._bind(owner)} AND name IN ({', '.join(bound)})"
+            for (user, owner), bound in names.items()
+        )
+
+    def _read_records(self, keys: Iterable[RecordKey], lock: bool) -> None:
+        if where := self._at(keys):
+            what = f"{', '.join(_RECORD_COLUMNS)} FROM {self._fragments.record_table} WHERE {where}"
+            self._record_reads.append(self._select(what, lock))
+
+    def _put(self, records: Iterable[Record]) -> str:
+        rows = ", ".join(f"({', '.join(map(self._bind, (*record.key, *record[1:])))})" for record in records)
+        fragments = self._fragments
+        return (
+            f"INSERT INTO {fragments.record_table} ({', '.join(_RECORD_COLUMNS)}) VALUES {rows} {fragments.overwrite}"
+        )
+
+    def _delete(self, key: RecordKey) -> str:
+        """Just one: given a list, InnoDB may scan the table, and lock other owners' rows."""
+        return f"DELETE FROM {self._fragments.record_table} WHERE {self._at([key])}"
+
+
+class ChangeRead(_Trip):
+    """The first trip of `Store.change`, which locks and reads.
+
+    Locks on gaps do not exclude each other, so changes that miss the same rows would deadlock again and again. Where
+    reads lock, they first queue for one row of the owner's. It is deleted at once, but stays locked to the end.
+    """
+
+    def __init__(self, fragments: SqlFragments, frame: Frame, keys: Sequence[RecordKey]) -> None:
+        super().__init__(fragments, frame, frame.begin)
+        if frame.lock_reads:
+            turn = keys[0]._replace(name="!lock")
+            self.statements += [fragments.server.limited(self._put([Record(turn, 0, 0, 0)])), self._delete(turn)]
+        self._read_records(keys, lock=True)
+
+
+class ChangeWrite(_Trip):
+    """The second trip, which writes, deletes and commits."""
+
+    def __init__(self, fragments: SqlFragments, frame: Frame, changed: Mapping[RecordKey, Record | None]) -> None:
+        super().__init__(fragments, frame)
+        if records := sorted(filter(None, changed.values())):
+            self._add(self._put(records))
+        self.statements += [self._delete(key) for key, record in changed.items() if record is None]
+        self.statements += ["COMMIT" if changed else "ROLLBACK", *frame.release]
+
+
+class Script(_Trip):
     """Send `statements` with `values`, and give the answers to `snapshot`.
 
     Without `has_records`, that table is not named. A `trial` needs all the rights of a message, and keeps nothing.
@@ -84,10 +169,8 @@ class Script:
     def __init__(
         self, fragments: SqlFragments, frame: Frame, update: Update, has_records: bool, trial: bool = False
     ) -> None:
-        self._fragments, self._frame, self._update = fragments, frame, update
-        self.statements = list(frame.begin)
-        self.values: dict[str, Any] = {}
-        self._record_reads: list[int] = []
+        super().__init__(fragments, frame, frame.begin)
+        self._update = update
         self._entry_read: int | None = None
         self._entry_write: int | None = None
         slot, receipt = update.slot, update.receipt
@@ -120,9 +203,7 @@ class Script:
 
     def snapshot(self, answers: Sequence[Answer]) -> Snapshot | None:
         """None if the update has yet to be made."""
-        self._fragments.server.check_locked(self._frame, answers)
-        found = [RecordQueries.record(row) for index in self._record_reads for row in answers[index].rows]
-        records = {record.key: record for record in found}
+        records = self.records(answers)
         slot, receipt = self._update.slot, self._update.receipt
         earlier = records.get(receipt.key) if receipt else None
         if self._entry_write is not None and not earlier and not answers[self._entry_write].changed:
@@ -142,34 +223,6 @@ class Script:
             elif slot.fallback:
                 fallback.append(entry._replace(slot=slot.fallback))
         return own or fallback
-
-    def _add(self, statement: str) -> int:
-        self.statements.append(statement)
-        return len(self.statements) - 1
-
-    def _bind(self, value: object) -> str:
-        name = f"v{len(self.values)}"
-        self.values[name] = value
-        return f"%({name})s"
-
-    def _select(self, what: str, lock: bool) -> int:
-        if lock and self._frame.lock_reads:
-            return self._add(f"SELECT {self._fragments.server.read_hint} {what} {self._frame.lock_reads}")
-        return self._add(f"SELECT {what}")
-
-    def _at(self, keys: Iterable[RecordKey]) -> str:
-        names: dict[tuple[str, str], list[str]] = {}
-        for key in keys:
-            names.setdefault(key[:2], []).append(self._bind(key.name))
-        return " OR ".join(
-            f"username = {self._bind(user)} AND owner = {self._bind(owner)} AND name IN ({', '.join(bound)})"
-            for (user, owner), bound in names.items()
-        )
-
-    def _read_records(self, keys: Iterable[RecordKey], lock: bool) -> None:
-        if where := self._at(keys):
-            what = f"{', '.join(_RECORD_COLUMNS)} FROM {self._fragments.record_table} WHERE {where}"
-            self._record_reads.append(self._select(what, lock))
 
     def _write_records(self, records: Sequence[Record], condition: str) -> None:
         first, *rest = ([self._bind(value) for value in (*record.key, *record[1:])] for record in records)

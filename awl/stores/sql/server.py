@@ -43,6 +43,12 @@ class Server(Dialect):
     """Follows the word SELECT, in a read that locks."""
     offered: str
     """In an upsert from a derived table called `offered`, the name of the row that was to be inserted."""
+    inserted: str
+    """In an upsert from VALUES, what was to be inserted in the column `{}`."""
+
+    def limited(self, write: str) -> str:
+        """The statement, made to wait for a lock no longer than the timeout, if the frame does not see to that."""
+        return write
 
     @abstractmethod
     def frame(self, names: Sequence[bytes]) -> Frame: ...

@@ -18,7 +18,7 @@ from awl.stores.sql import schema
 from awl.stores.sql.connections import Connections, LostError, ReadOnlyError, RefusedError, dialect_for
 from awl.stores.sql.dialect import quoted
 from awl.stores.sql.queries import SqlTable
-from awl.stores.sql.script import Script, SqlFragments
+from awl.stores.sql.script import ChangeRead, ChangeWrite, Script, SqlFragments
 from awl.stores.sql.server import Server
 from awl.stores.sql.tables import RecordTable, find_entries
 from awl.stores.table import TableStore
@@ -80,7 +80,8 @@ class SqlStore(TableStore):
         return self._retry_on_conflict(partial(super().correct, slot, score, receipt))
 
     def change(self, keys: Sequence[RecordKey], change: RecordEdit) -> None:
-        self._retry_on_conflict(partial(super().change, keys, change))
+        work = partial(self._in_two_trips, self._fragments) if self._fragments else super().change
+        self._retry_on_conflict(partial(work, keys, change))
 
     def find_records(self, keys: Sequence[RecordKey]) -> dict[RecordKey, Record]:
         self._records.look_again()
@@ -143,7 +144,20 @@ class SqlStore(TableStore):
         if update.slot and update.score is not None:
             owners.add(update.slot[:2])
         script = Script(fragments, fragments.server.frame(self._lock_names(owners)), update, has_records, trial)
-        return script.snapshot(self._connections.send(fragments.server, script.statements, script.values))
+        with self._connections.sending(fragments.server) as send:
+            answers = send(script.statements, script.values)
+        return script.snapshot(answers)
+
+    def _in_two_trips(self, fragments: SqlFragments, keys: Sequence[RecordKey], change: RecordEdit) -> None:
+        self._ensure_records()
+        frame = fragments.server.frame(self._lock_names([keys[0][:2]]))
+        read = ChangeRead(fragments, frame, keys)
+        with self._connections.sending(fragments.server) as send:
+            found = read.records(send(read.statements, read.values))
+            before = dict.fromkeys(keys) | found
+            changed = {key: new for key, new in change(found).items() if key not in before or before[key] != new}
+            write = ChangeWrite(fragments, frame, changed)
+            send(write.statements, write.values)
 
     def _has_lost_records(self) -> bool:
         """Whether our table has been dropped, or the right to read it withdrawn."""

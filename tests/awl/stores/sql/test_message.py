@@ -5,6 +5,7 @@ import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import pytest
 
@@ -15,6 +16,7 @@ from awl.reading.facts import read_facts
 from awl.records import Record, record_key
 from awl.stores.base import Update
 from awl.stores.errors import StoreError
+from awl.stores.table import TableStore
 from tests.support.databases import Mariadb
 from tests.support.mail import message
 from tests.support.process import free_port, need, wait_for
@@ -141,6 +143,9 @@ def test_galera_which_refuses_named_locks(folder):
         store.probe(records=True)
         contend([store])
         assert store.replace(SITE, "0@example.com", []) == 1
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda _: store.change([OWN], partial(count_up, [OWN])), range(20)))
+        assert store.find_records([OWN])[OWN].weight == 20
 
 
 def test_a_message_waits_for_a_lock_no_longer_than_the_timeout(database):
@@ -157,3 +162,77 @@ def test_a_message_waits_for_a_lock_no_longer_than_the_timeout(database):
         store.change([OWN], hold)
         assert waited[0] < 20  # InnoDB's own limit is 50 seconds, and PostgreSQL has none
         assert (other.find_records([OWN])[OWN].weight, observe(other, ANN, 1)) == (1, (0, 0))
+
+
+def count_up(keys, found):
+    return {key: Record(key, found[key].weight + 1 if key in found else 1, 0, 1e9) for key in keys}
+
+
+@pytest.mark.parametrize("size", [1, 250, 2000])
+def test_a_change_is_two_round_trips(database, relay, relayed, size):
+    relayed.probe(records=True)
+    keys = [OWN._replace(name=f"r:{number}") for number in range(size)]
+    for change in (
+        partial(count_up, keys),
+        lambda found: {},
+        lambda found: count_up(keys, found) | dict.fromkeys(keys[::2]),
+    ):
+        read, write = relay.during(partial(relayed.change, keys, change))
+        assert (b"GET_LOCK" in read) == (b"RELEASE_LOCK" in write) == database.myisam
+    assert {record.key: record.weight for record in relayed.records()} == dict.fromkeys(keys[1::2], 2)
+
+
+def test_a_change_that_fails_keeps_nothing_and_frees_its_locks(database):
+    refused = Record(RECEIPT.key, 1, 1, None)
+    with database.open() as store, database.open() as other:
+        store.merge([Record(OWN, 1, 1, 1e9)])
+        with pytest.raises(KeyError):
+            store.change([OWN], lambda found: found[SHARED])
+        with pytest.raises(StoreError):
+            store.change([OWN, refused.key], lambda found: count_up([OWN], found) | {refused.key: refused})
+        other.change([OWN], partial(count_up, [OWN]))
+        assert list(store.records()) == [Record(OWN, 2, 0, 1e9)]
+
+
+def test_a_change_waits_for_another_no_longer_than_the_timeout(database):
+    def hold(found):
+        started = time.monotonic()
+        with pytest.raises(StoreError, match=r"(?i)lock"):
+            other.change([OWN], lambda found: pytest.fail("it was let in"))
+        assert time.monotonic() - started < 20
+        return {}
+
+    with database.open() as store, database.open(timeout=1) as other:
+        store.change([OWN], hold)
+
+
+def test_a_change_excludes_messages_and_the_change_of_earlier_releases(database):
+    """Those ran `TableStore.change` on a server too."""
+    keys = [OWN._replace(name=f"r:{number}") for number in range(20)]
+    change = partial(count_up, keys)
+    with database.open(timeout=20) as store, ThreadPoolExecutor(3) as pool:
+        store.probe(records=True)
+        ways = [
+            partial(store.change, keys, change),
+            partial(store._retry_on_conflict, partial(TableStore.change, store, keys, change)),
+            partial(store.update, Update(adds=list(change({}).values()))),
+        ]
+        list(pool.map(lambda way: way(), ways * 20))
+        assert [record.weight for record in store.records()] == [60] * 20
+
+
+def test_changes_that_all_insert_into_one_gap_take_turns(database):
+    def slowly(keys, found):
+        time.sleep(0.02)
+        return count_up(keys, found)
+
+    def send(turn):
+        keys = [OWN._replace(name=f"r:{turn:02}:{number}") for number in range(200)]
+        calls = []
+        store.change(keys, lambda found: calls.append(turn) or slowly(keys, found))
+        return len(calls)
+
+    with database.open(timeout=10) as store, ThreadPoolExecutor(6) as pool:
+        store.probe(records=True)
+        assert list(pool.map(send, range(30))) == [1] * 30
+        assert store.size().records == 30 * 200
