@@ -26,7 +26,7 @@ def test_its_entries_records_and_reports_count(site, release, kind, model, monke
     site.ini.write_text(settings(kind, model))
     keys = ("ann@example.com|ip=198.51", "cy@example.com|ip=203.0", "di@example.com|ip=none")
     assert site.entries() == dict(zip(keys, [(6, 3), (2, 103), (1, 100)], strict=True))
-    assert len(list(site.store().records())) == {"8357fd6": 19, "e250339": 54}[release.name]
+    assert len(list(site.store().records())) == {"8357fd6": 19, "e250339": 54, "e306792": 107}[release.name]
     assert "already reported as spam" in site.run("learn", "--spam", input=REPORTED.encode()).out
 
     def spam(name, ip, score):
@@ -34,7 +34,8 @@ def test_its_entries_records_and_reports_count(site, release, kind, model, monke
 
     if model == "reputation":  # so that only its own records can speak
         site.store().discard([entry for entry in site.store().entries() if entry.slot.base != "none"])
-        assert spam("stranger", "203.0.113.10", 3.5)
+        # Before 1.2 the /24 raised a stranger. Since then traits do, by a point at most on so new a list.
+        assert spam("stranger", "203.0.113.10", 4.2 if release.name == "e306792" else 3.5)
     assert not spam("ann", "198.51.100.7", 7)
     assert spam("cy", "203.0.113.9", 1) and spam("di", "192.0.2.1", 1)
 

@@ -8,9 +8,10 @@ import pytest
 
 from awl_milter.daemon.client import MilterClient
 from awl_milter.settings.sockets import Endpoint
+from tests.released.used_site import Letter, address, deliver
 from tests.support.mail import fields
-from tests.support.process import Process, call, free_port
-from tests.support.releases import VERSION_1_0, VERSION_1_1, check_out, program
+from tests.support.process import ROOT, Process, call, free_port
+from tests.support.releases import VERSION_1_0, VERSION_1_1, VERSION_1_2, check_out, program
 from tests.support.story import scanned
 
 SENDERS = {"plain@example.com": None, "proven@example.com": "pass", "other@example.org": None}
@@ -18,17 +19,26 @@ SENDERS = {"plain@example.com": None, "proven@example.com": "pass", "other@examp
 
 @pytest.fixture(scope="module")
 def releases(module_folder):
-    found = {commit: program(check_out(commit, module_folder / commit)) for commit in (VERSION_1_0, VERSION_1_1)}
-    assert [call(*command, "--version").split()[-1] for command in found.values()] == ["1.0.0", "1.1.0"]
+    commits = (VERSION_1_0, VERSION_1_1, VERSION_1_2)
+    found = {commit: program(check_out(commit, module_folder / commit)) for commit in commits}
+    assert [call(*command, "--version").split()[-1] for command in found.values()] == ["1.0.0", "1.1.0", "1.2.0"]
     return found
 
 
-@pytest.mark.parametrize("model", ["awl", "reputation"])
-def test_beside_1_1_no_answered_message_is_lost(site, releases, any_store, model):
-    site.configure(store={**any_store, "timeout": 20}, awl={"model": model, "origin": "trusted"}).start()
-    old_ini = site.write("old.ini", site.ini.read_bytes().replace(b"%d@" % site.port, b"%d@" % (port := free_port())))
-    old = Process([*releases[VERSION_1_1], "serve", "--config", old_ini], site.folder / "old.log")
+def start_beside(site, release, milter=""):
+    """With the site's settings, and these lines in [milter]. Gives its process and its port."""
+    text = site.ini.read_text().replace(f"{site.port}@", f"{(port := free_port())}@")
+    old_ini = site.write("old.ini", text.replace("[milter]\n", f"[milter]\n{milter}\n").encode())
+    old = Process([*release, "serve", "--config", old_ini], site.folder / "old.log")
     site.callback(old.wait_until(lambda: "is listening" in old.log).stop, signal.SIGKILL)
+    return old, port
+
+
+@pytest.mark.parametrize("model", ["awl", "reputation"])
+@pytest.mark.parametrize("commit", [VERSION_1_1, VERSION_1_2], ids=["1.1", "1.2"])
+def test_beside_a_release_no_answered_message_is_lost(site, releases, commit, any_store, model):
+    site.configure(store={**any_store, "timeout": 20}, awl={"model": model, "origin": "trusted"}).start()
+    _, port = start_beside(site, releases[commit])
 
     def send(number):
         with closing(MilterClient(Endpoint.parse(f"inet:{(port, site.port)[number % 2]}@127.0.0.1"))) as client:
@@ -41,6 +51,31 @@ def test_beside_1_1_no_answered_message_is_lost(site, releases, any_store, model
         list(pool.map(send, range(8)))
     counts = [site.send(fields(None, sender, extra=[scanned(1, auth)]))["count"] for sender, auth in SENDERS.items()]
     assert counts == ["120"] * 3
+
+
+@pytest.mark.parametrize("model", ["awl", "reputation"])
+def test_a_report_that_the_running_1_2_takes_acts_here_and_is_undone_here(site, releases, any_store, model):
+    site.configure(store={**any_store, "timeout": 20}, awl={"model": model, "origin": "trusted"})
+    # The first report makes the SQL table of records, which a running milter would notice only after a while.
+    site.run("learn", "--by", address("di"), "--spam", input=Letter("first@other.example").saved())
+    site.start()
+    spool = site.folder / "reports"
+    old, port = start_beside(site, releases[VERSION_1_2], f"report_spool = {spool}")
+
+    def junked(letter, at):
+        return b"X-AWL-Status: Yes" in deliver(at, letter)
+
+    pest, shop = Letter("pest@example.com", 1, proven=True), Letter("shop@example.org", 7, to="cy")
+    for kind, letter in (("spam", pest), ("ham", shop)):
+        is_spam, by = kind == "spam", address(letter.to)
+        assert junked(letter, site.port) != is_spam  # ours knows the sender before the report
+        copy = deliver(port, letter)
+        call(ROOT / "conf/dovecot/awl-milter-report", spool, kind, input=copy.decode(), env={"USER": by})
+        old.wait_for_log(f"as={kind} from=<{letter.sender}> origin=198.51 outcome=new")
+        assert [junked(letter, site.port), junked(letter._replace(to="zoe"), site.port)] == [is_spam, not is_spam]
+        assert f"already reported as {kind}" in site.run("learn", "--by", by, f"--{kind}", input=copy).out
+        assert "the report is withdrawn" in site.run("learn", "--by", by, "--undo", input=copy).out
+        assert [junked(letter, site.port), junked(letter, port)] == [not is_spam] * 2
 
 
 @pytest.mark.parametrize("model", ["awl", "reputation"])

@@ -1,10 +1,15 @@
-"""Has a release write its stores: write.py ITS_AWL_MILTER FOLDER. What it wrote is never changed."""
+"""Has a release write its stores: python -m tests.released.write ITS_AWL_MILTER FOLDER.
+
+What it wrote is never changed.
+"""
 
 import subprocess
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
+
+from tests.released import used_site
 
 STORES = {"lmdb": "lmdb", "berkeley": "berkeley", "sqlite": "sqlite:///sqlite"}
 MODELS = ("awl", "reputation")
@@ -19,7 +24,11 @@ def letter(name, ip, score, number):
 
 
 def settings(kind, model):
-    return f"[awl]\nmodel = {model}\n[store]\nurl = {STORES[kind]}\nformat = {'lmdb' if kind == 'sqlite' else kind}\n"
+    """Records fade by the real clock, so the half-life is the longest that is allowed."""
+    return (
+        f"[awl]\nmodel = {model}\n[reputation]\nhalf_life_days = 100000\n"
+        f"[store]\nurl = {STORES[kind]}\nformat = {'lmdb' if kind == 'sqlite' else kind}\n"
+    )
 
 
 REPORTED = letter("cy", "203.0.113.9", 3, 9)
@@ -39,10 +48,11 @@ def write(program, folder):
                 ]
             for arguments, mail in (*steps, (["block", "di@example.com"], "")):
                 subprocess.run([program, *arguments, "--config", ini], input=mail.encode(), cwd=folder, check=True)
+        used_site.write(program, folder / "used" / kind, settings(kind, "reputation"))
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(f"{sys.argv[2]}/stores.tar.gz", "w:gz") as archive:
         write(sys.argv[1], Path(scratch))
-        for name in (*STORES, "berkeley.awl-milter"):
+        for name in (*STORES, "berkeley.awl-milter", "used"):
             archive.add(f"{scratch}/{name}", name)

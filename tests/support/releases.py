@@ -4,7 +4,7 @@ import sys
 
 from tests.support.process import ROOT, call, need
 
-VERSION_1_0, VERSION_1_1 = "8357fd6", "e250339"
+VERSION_1_0, VERSION_1_1, VERSION_1_2 = "8357fd6", "e250339", "e306792"
 
 
 def check_out(commit, folder):
