@@ -89,3 +89,23 @@ def test_histories_orders_and_users_reports_of_1_1_still_act_on_proven_mail(site
     assert all(spam("di", -3) for _ in range(8)) and spam("pest", 0)
     site.run("learn", "--by", "bo@example.test", "--undo", input=JUNKED.encode())
     assert not spam("pest", 0)
+
+
+@each_release
+@pytest.mark.parametrize("kind", STORES)
+@pytest.mark.parametrize("auth", [None, "pass"], ids=["unproven", "proven"])
+def test_its_report_can_be_undone_after_the_sender_has_written_again(site, release, kind, auth, monkeypatch):
+    """Release 1.0 added a report to the sender's history, which their first proven message inherits."""
+    shutil.unpack_archive(release / "stores.tar.gz", site.folder)
+    monkeypatch.chdir(site.folder)
+    site.ini.write_text(settings(kind, "reputation"))
+    site.store().discard(list(site.store().entries()))
+
+    def judged(*options):
+        mail = fields(None, "cy@example.com", "203.0.113.9", [scanned(3, auth)], DAY)
+        (row,) = site.replay(*options, "-", input=as_bytes(mail))
+        return row["count"], row["spam"]
+
+    assert [judged("--learn"), judged()] == [(11, True), (12, True)]
+    assert "the report is withdrawn" in site.run("learn", "--undo", input=REPORTED.encode()).out
+    assert judged() == (2, False)
