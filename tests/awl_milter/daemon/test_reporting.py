@@ -4,10 +4,13 @@ import base64
 import bz2
 import gzip
 import os
+import re
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
+from contextlib import closing
 from unittest.mock import Mock
 
 import pytest
@@ -93,6 +96,24 @@ def test_a_report_waits_for_the_store(site, spool, start):
     assert len(os.listdir(spool)) == 1
     broken.unlink()
     assert outcomes(serve, spool, 1) == ["new"]
+
+
+def test_a_report_that_the_store_fails_holds_back_that_users_later_ones_and_no_others(site, spool, start):
+    site.configure(store={"url": f"sqlite:///{site.folder}/list.sqlite"})
+    site.run("learn", "--by", "di", "--spam", input=as_bytes(fields(sender="old@example.org")))  # makes the tables
+    with closing(sqlite3.connect(site.folder / "list.sqlite", isolation_level=None, timeout=30)) as database:
+        database.execute(
+            "CREATE TRIGGER refuse BEFORE INSERT ON awl_records_v1 WHEN NEW.owner = 'first@example.com'"
+            " BEGIN SELECT RAISE(ABORT, 'refused'); END"
+        )
+        for user, sender in (("bo", "first"), ("bo", "second"), ("cy", "other")):
+            hand_in(spool, user=user, message=as_bytes(fields(sender=f"{sender}@example.com")))
+        serve = start()
+        assert "by=<bo> as=spam waits, since the store failed" in serve.wait_for_log("from=<other@")
+        assert len(list(spool.glob("*.bo.eml"))) == 2
+        database.execute("DROP TRIGGER refuse")
+    assert outcomes(serve, spool, 3) == ["new"] * 3
+    assert re.findall(r"from=<(\w+)@", serve.log) == ["other", "first", "second"]
 
 
 def test_bad_files_are_dropped_and_block_nothing(site, spool, start):
