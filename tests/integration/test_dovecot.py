@@ -22,6 +22,7 @@ MODELS = ["awl", "reputation"]
 WAYS = [move, move_by_append]
 TRASH = ("Trash", "INBOX.Trash", "Papierkorb", '"&AMk-l&AOk-ments supprim&AOk-s"', "Eimer", "Tonne")
 FRENCH = '"Courrier ind&AOk-sirable"'
+DEEPER = (".Old", ".a.b.c.d.e.f")
 IN_2019 = "Tue, 05 Mar 2019 10:00:00 +0000"
 
 
@@ -108,13 +109,30 @@ def test_taking_a_message_out_of_junk_withdraws_the_report(hooked, model, how):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("how", WAYS)
-def test_deleting_or_filing_junk_is_not_ham(hooked, model, how):
+def test_deleting_junk_is_not_ham(hooked, model, how):
     hooked.start_serve(awl={"model": model})
-    for target in (*TRASH, "Archive"):
+    for target in (*TRASH, "Trash.Old"):
         assert hooked.deliver("pills@example.com", "bo", 7) == "Junk"
         hooked.move("bo", "Junk", target, how)
-    assert hooked.outcomes(1) == ["absent"]
+    assert hooked.deliver("ann@example.com", "cy", 1) == "INBOX"
+    hooked.move("cy", "INBOX", "Junk", how)  # any earlier report is logged before this one
+    hooked.serve.wait_for_log("by=<cy@example.test>")
+    assert hooked.outcomes(1) == ["new"]
     assert hooked.deliver("pills@example.com", "bo", 7) == "Junk"
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("how", WAYS)
+def test_filing_junk_into_invoices_delivers_that_sender_to_that_user_alone(hooked, model, how):
+    hooked.start_serve(awl={"model": model})
+    users = ("bo", "cy", "di")  # enough to agree, were these ordinary reports
+    for count, user in enumerate(users, 1):
+        assert hooked.deliver("shop@example.org", user, 7) == "Junk"
+        hooked.move(user, "Junk", "Invoices", how)
+        assert hooked.outcomes(count) == ["new"] * count
+        assert f"by=<{user}@example.test> as=filed from=<shop@example.org>" in hooked.serve.log
+    assert [hooked.deliver("shop@example.org", user, 7) for user in (*users, "ed")] == [*["INBOX"] * 3, "Junk"]
+    assert hooked.deliver("shop@example.org", "ed", 5.5) == "Junk"
 
 
 @pytest.mark.parametrize("how", WAYS)
@@ -152,10 +170,10 @@ def test_a_migration_of_judged_mail_makes_no_reports(hooked, model):
             assert hooked.deliver(sender, "bo", score) == folder
             (raw,) = fetch(old, folder)
             put(new, folder, raw)
-            put(new, "Archive", raw)
             # Years ago, the user may have moved it.
             dated = re.sub(rb"\w{3}, +\d+ \w{3} \d{4} [\d:]{8} [-+]\d{4}", IN_2019.encode(), raw)
             put(new, "Junk" if folder == "INBOX" else "INBOX", dated)
+            put(new, "Archive", raw if folder == "INBOX" else dated)
     assert hooked.outcomes(6) == ["absent"] * 6
     assert [hooked.deliver(sender, "cy", score) for sender, score in senders.values()] == list(senders)
 
@@ -169,14 +187,71 @@ def test_what_counts_as_a_report(hooked):
                 move(imap, source, target)
         expected = [f"{kind}.bo@example.test" for kind in ("ham", "spam", "out", "spam")] * len(names)
         assert hooked.waiting() == expected
-        for other in ("INBOX", "Sent", "Junkyard", "Junk.Old", "Junk"):
+        for other in ("INBOX", "Sent", "Junkyard", "Projects.Spam", "Junk"):
             put(imap, other)
         move(imap, "Trash", "INBOX")
         move(imap, "Junk", "Reklame")
-        for other in ("Junkyard", "Junk.Old"):
+        for other in ("Junkyard", "Projects.Spam"):
             move(imap, "INBOX", other)
             move(imap, other, "INBOX")
         assert hooked.waiting() == expected
+
+
+def kinds(hooked, imap, *folders):
+    """What the hook makes of each move, as a new message goes through these folders. "" is nothing."""
+    put(imap, folders[0])
+    found = []
+    for source, target in pairwise(folders):
+        before = len(hooked.waiting())
+        move(imap, source, target)
+        found.append(" ".join(name.partition(".")[0] for name in hooked.waiting()[before:]))
+    assert imap.select(folders[-1])[0] == imap.store("1:*", "+FLAGS", "\\Deleted")[0] == imap.expunge()[0] == "OK"
+    return found
+
+
+@pytest.fixture(scope="module", params=["2.3-dot", "2.3-slash", "2.4-dot", "2.4-slash"])
+def nested(request, module_folder):
+    """With each separator in folders' names. serve never runs, so all reports wait."""
+    version, name = request.param.split("-")
+    (folder := module_folder / request.param).mkdir()
+    with HookedSite(folder, version, {"dot": ".", "slash": "/"}[name]) as hooked:
+        yield hooked.start()
+        assert not re.findall(r".*(?:Error|Fatal|Panic|Warning: sieve).*", hooked.dovecot.log)
+
+
+def test_a_folder_below_junk_is_junk(nested):
+    nested.share("sales", "bo", "INBOX", *(f"{junk}{rest}" for junk in ("Junk", "Werbung") for rest in ("", *DEEPER)))
+    junks = ("Junk", "SPAM", "INBOX.Junk", "Public.Spam", "Public.Desk.Spam", "Reklame", "A.B.C.Reklame")
+    with nested.dovecot.imap("bo") as imap:
+        for junk in (*junks, "Team.sales.Junk", "Team.sales.Werbung"):
+            top, near, far = (f"{junk}{rest}".replace(".", nested.separator) for rest in ("", *DEEPER))
+            imap.create(top)
+            found = kinds(nested, imap, "INBOX", far, top, near, far, "INBOX", near, "Archive")
+            assert found == ["spam", "", "", "", "ham", "spam", "out"], junk
+        before = len(nested.waiting())
+        put(imap, f"Junk{nested.separator}Old", as_bytes(fields(extra=[("X-AWL-Status", "No, score=1.0")])))
+        assert nested.waiting()[before:] == ["in-junk.bo@example.test"]
+        move(imap, f"Junk{nested.separator}Old", "Done")
+
+
+def test_a_folder_below_the_trash_is_trash(nested):
+    nested.share("sales", "bo", "INBOX", "Eimer.Junk", "Eimer.Junk.Old")
+    names = ("Trash.Old.2025", "Trash.Junk", "Trash.Reklame", "INBOX.Trash.Junk", "Tonne.Old", "Tonne.Junk.Old")
+    with nested.dovecot.imap("bo") as imap:
+        imap.create("Tonne")
+        for name in (*names, "Team.sales.Eimer.Junk", "Team.sales.Eimer.Junk.Old"):
+            trash = name.replace(".", nested.separator)
+            assert kinds(nested, imap, "Junk", trash, "INBOX", trash, "Junk") == ["", "", "", "spam"], name
+
+
+def test_folders_that_only_look_like_those_are_ordinary(nested):
+    nested.share("bin", "bo", "INBOX", "Done")
+    nested.share("spam", "bo", "INBOX", "Done")
+    names = ("Junkyard", "Junkyard.Old", "Projects.Spam", "Projects.Spam.Old", "INBOX.Projects.Spam", "Projects.Trash")
+    with nested.dovecot.imap("bo") as imap:
+        for name in (*names, "Binders.Old", "Team.bin.Done", "Team.spam.Done"):
+            other = name.replace(".", nested.separator)
+            assert kinds(nested, imap, "INBOX", other, "INBOX", "Junk", other) == ["", "", "spam", "out"], name
 
 
 @pytest.mark.parametrize("junk", ["Junk", "Werbung", FRENCH])

@@ -16,6 +16,7 @@ from tests.support.site import Site
 from tests.support.stock import DOMAIN, StockDovecot, StockDovecot24, StockPostfix, append, edit
 
 SERVICE_USER = "daemon"  # stands for awl-milter: neither root, nor the owner of the mail
+_MARKED_JUNK = ("Reklame", "A.B.C.Reklame", "Trash.Reklame")
 _SHARING = {
     "2.3": """
 mail_plugins = $mail_plugins acl
@@ -27,8 +28,8 @@ plugin {{
 }}
 namespace team {{
   type = shared
-  separator = .
-  prefix = Team.%%n.
+  separator = {separator}
+  prefix = Team{separator}%%n{separator}
   location = maildir:{homes}/%%n/Maildir
   subscriptions = no
   list = children
@@ -50,8 +51,8 @@ service auth {{
 }}
 namespace team {{
   type = shared
-  separator = .
-  prefix = Team.$username.
+  separator = {separator}
+  prefix = Team{separator}$username{separator}
   mail_path = {homes}/%{{owner_user | username}}/Maildir
   mail_inbox_path = {homes}/%{{owner_user | username}}/Maildir
   subscriptions = no
@@ -117,8 +118,9 @@ class HookedSite(ExitStack):
     info@ is an alias of bo@. Mailboxes that users share are below Team. Some folders have the site's own names.
     """
 
-    def __init__(self, folder, version="2.3"):
+    def __init__(self, folder, version="2.3", separator="."):
         super().__init__()
+        self.separator = separator
         self.folder, self.version, self.spool = folder, version, folder / "state/reports"
         self.site = self.enter_context(Site(folder / "awl"))
         self.site.configure(milter={"report_spool": self.spool}, awl={"origin": "trusted"})
@@ -137,11 +139,15 @@ class HookedSite(ExitStack):
         self.postfix.merge_main(f"smtpd_milters = inet:127.0.0.1:{self.site.port}")
         self.dovecot.file_by(snippet("dovecot/junk.sieve", {}))
         self.postfix.merge_main(f"virtual_alias_maps = inline:{{ info@{DOMAIN}=bo@{DOMAIN} }}")
-        append(self.dovecot.etc / "conf.d/50-site.conf", _SHARING[self.version].format(homes=self.dovecot.homes))
+        sharing = _SHARING[self.version].format(homes=self.dovecot.homes, separator=self.separator)
+        append(
+            self.dovecot.etc / "conf.d/50-site.conf", f"namespace inbox {{\nseparator = {self.separator}\n}}{sharing}"
+        )
         mark(self.dovecot, "Junk", "Werbung", "Courrier indésirable")
         mark(self.dovecot, "Trash", "Eimer")
         names = names_from_setup(self.dovecot)
-        mark(self.dovecot, "Junk", "Reklame")  # the script knows these two only by their marks
+        # The script knows these only by their marks.
+        mark(self.dovecot, "Junk", *(name.replace(".", self.separator) for name in _MARKED_JUNK))
         mark(self.dovecot, "Trash", "Tonne")
         install_hook(self.dovecot, self.spool, folder_names=names)
         self.enter_context(self.postfix)
@@ -169,7 +175,7 @@ class HookedSite(ExitStack):
 
     def share(self, owner, user, *folders):
         with self.dovecot.imap(owner) as imap:
-            for folder in folders:
+            for folder in (name.replace(".", self.separator) for name in folders):
                 imap.create(folder)
                 assert imap.setacl(folder, f"{user}@{DOMAIN}", "lrwstipe")[0] == "OK"
 
