@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 from awl.addrlist import store_of
 from awl.message import Message
 from awl.models.mean import AwlModel
+from awl.models.reports.row import Kind
+from awl.models.reports.taking import Reporting
 from awl.policy import Policy
 from awl.reading.facts import Facts, read_facts
-from awl.stores.base import Store
+from awl.stores.base import Later, Store
 from awl.stores.checker import PersistentAddrList
 from awl.verdict import Sender, Verdict
 
@@ -44,8 +46,9 @@ class Scorer:
         self.policy = policy
         self._model = model or _model_for(policy)
 
-    def decide(self, facts: Facts, store: Store) -> Verdict:
-        return self._model.judge(facts, store)
+    def decide(self, facts: Facts, store: Store, later: Later | None = None) -> Verdict:
+        """Some messages lead to further writes. They are made at once, unless `later` takes them."""
+        return self._model.judge(facts, store, later or (lambda work: work(store)))
 
     def save_counts(self, store: Store) -> None:
         """Write the counts that all senders share, which `decide` keeps in memory."""
@@ -53,20 +56,19 @@ class Scorer:
 
     def report_by_admin(self, facts: Facts, spam: bool | None, store: Store) -> str:
         """None takes the report back, and the opposite report replaces it."""
-        was_spam = self._model.report_by_admin(facts, _sender_of(facts), spam, store)
-        if spam is None:
-            return "absent" if was_spam is None else "withdrawn"
-        return "new" if was_spam is None else "repeated" if was_spam == spam else "reversed"
+        return self._model.report_by_admin(facts, _sender_of(facts), spam, store)
 
     def report_by_user(self, facts: Facts, spam: bool | None, store: Store, by: str) -> str:
         """None takes the report back. So does the opposite report, which adds nothing."""
-        return self._model.report_by_user(facts, _sender_of(facts), spam, store, by)
+        return Reporting(store, self.policy, facts, _sender_of(facts), by).make(Kind.of(spam))
+
+    def report_filed(self, facts: Facts, store: Store, by: str) -> str:
+        """The user has filed the message from Junk into a folder of their own."""
+        return Reporting(store, self.policy, facts, _sender_of(facts), by).make(Kind.FILED)
 
     def withdraw(self, facts: Facts, spam: bool, store: Store, by: str) -> str:
         """Take a user's report back, if it is of this kind."""
-        votes = store.find_records(self._model.vote_keys(facts, _sender_of(facts), store, by)).values()
-        is_there = any(vote.weight and (vote.total > 0) == spam for vote in votes)
-        return self.report_by_user(facts, not spam, store, by) if is_there else "absent"
+        return Reporting(store, self.policy, facts, _sender_of(facts), by).make(Kind.of(not spam), only_withdraws=True)
 
 
 def _sender_of(facts: Facts) -> Sender:

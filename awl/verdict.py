@@ -77,6 +77,8 @@ class Seal(NamedTuple):
     recipient: str
     traits: tuple[str, ...]
     signature: str = ""
+    details: str = ""
+    """Empty in a seal of version 1, whose header shows the recipient instead."""
 
 
 class Traits(NamedTuple):
@@ -104,6 +106,8 @@ class Sender(NamedTuple):
     """Always None, and kept for programs written for release 1.1. A message's traits are in its Facts."""
     authentication: Authentication = Authentication.NONE
     stream: Stream = Stream()
+    name: str = ""
+    """A digest of the name in From, if there is one."""
 
     @property
     def place(self) -> str:

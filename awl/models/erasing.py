@@ -1,52 +1,42 @@
-"""Takes a sender or a reporter out of the store, with what their reports have taught."""
+"""Takes senders, a reporter, or old reports out of the store, with what the reports have taught."""
 
 from collections.abc import Collection
 
 from awl.key import mailbox
-from awl.models import legacy, reports
+from awl.models import legacy
 from awl.models.identities import owners_of
-from awl.models.learning import lesson_name
-from awl.models.traits import TraitCounts
+from awl.models.reports import recount
+from awl.models.reports.log import Log
+from awl.models.reports.row import ADMIN, Report, names_of
 from awl.policy import Policy
-from awl.records import VOTE, Record, record_key
+from awl.records import record_key
 from awl.stores.base import Store
 
 
 def clear_other_names(store: Store, policy: Policy, users: Collection[str], address: str) -> int:
-    """Its tagged name, its newsletters, and what reports on it have taught. Returns how many records went."""
-    traits, gone = TraitCounts(policy), 0
-    for user in users:
-        owners = owners_of(store, user, address) if store.can_walk else [address, mailbox(address, "+")]
+    """The reports on an address, its tagged names and its newsletters. Returns how many records and reports went.
+
+    Users' reports are in the site's list. For an address with a tag, only that tag is meant.
+    """
+    untagged, gone = mailbox(address, "+"), 0
+    cleared = {address}
+    for user in users if policy.model == "reputation" else ():
+        owners = owners_of(store, user, address) if store.can_walk and address == untagged else [address]
         for owner in owners:
-            for record in list(store.records(record_key(user, owner, "")[:2])) if store.can_walk else ():
-                if record.key.name.startswith(VOTE):
-                    vote = reports.as_vote(record)
-                    traits.take_back(store, lesson_name(owner, vote.message), vote.by)
-                elif record.key.name.startswith("report:admin:"):
-                    traits.take_back(store, lesson_name(owner, record.key.name.rpartition(":")[2]), None)
-            gone += store.replace(user, owner, []) if owner != mailbox(address, "+") else 0
-    return gone
+            for vote in list(legacy.votes_in(store.records(record_key(user, owner, "")[:2]) if store.can_walk else ())):
+                legacy.take_back(store, policy, vote)
+            gone += store.replace(user, owner, []) if owner != address else 0
+        cleared.update(owners)
+
+    def is_about_it(row: Report) -> bool:
+        names = {row.address, row.owner, mailbox(row.address, "+") if policy.model == "reputation" else row.address}
+        return (row.list if row.by == ADMIN else policy.username) in users and not cleared.isdisjoint(names)
+
+    return gone + len(recount.remove(Log(store, policy), is_about_it))
 
 
 def forget_reporter(store: Store, policy: Policy, by: str) -> int:
-    """Takes back those under the user's address and under their login, and returns how many stood.
-
-    This walks the whole store.
-    """
-    names, traits = reports.names_of(by, policy), TraitCounts(policy)
-    theirs, others = [], []
-    for record in store.records():
-        if record.key.name.startswith(VOTE) and (vote := reports.as_vote(record)).by in names:
-            theirs.append(vote)
-        elif legacy.is_told_by(record, names) or _is_stance_of(record, names):
-            others.append(record)
-    for vote in theirs:
-        traits.take_back(store, lesson_name(vote.key.owner, vote.message), vote.by)
-        reports.cast(store, policy, vote.key, None, vote.time)
-    store.discard(others, if_unchanged=False)
-    return sum(vote.stands for vote in theirs)
-
-
-def _is_stance_of(record: Record, names: Collection[str]) -> bool:
-    """A stance can outlast the votes that `expire` has removed."""
-    return record.key.name.startswith("stance:") and record.key.name.split(":", 2)[2] in names
+    """Takes back those under the user's address and under their login, and returns how many stood."""
+    names = names_of(by, policy)
+    stood = sum(row.stands for row in recount.remove(Log(store, policy), lambda row: row.by in names))
+    return stood + (legacy.forget_reporter(store, policy, names) if store.can_walk else 0)

@@ -5,16 +5,18 @@
 - A `+tag` makes no difference.
 - An address's newsletters are not its other mail, and each author on a list that rewrites From is a sender.
 - A newsletter whose List-Id belongs to its From domain is one sender, whatever its address.
+- Where a tag or an address is passed over like that, several shops or authors may be behind it. So each name in
+  From then has a history of its own.
 """
 
 from collections.abc import Iterator
 
 from awl.history import EntrySlot
 from awl.key import mailbox, network_base
-from awl.network import IPAddress, parse_ip
+from awl.network import IPAddress, ip_text, parse_ip
 from awl.policy import Policy
 from awl.reading.domains import domain_of, registered_domain, same_owner
-from awl.records import HISTORY, NEWSLETTER, SEEN, Identity, RecordKey, record_key, unescape
+from awl.records import HISTORY, NEWSLETTER, OUR_NOTE, SEEN, Identity, Record, RecordKey, record_key, unescape
 from awl.stores.base import Store
 from awl.verdict import Authentication, Sender, Stream, StreamKind
 
@@ -38,15 +40,54 @@ def earlier_identities(sender: Sender, own: Identity) -> list[Identity]:
     return [one for one in dict.fromkeys(earlier) if one != own]
 
 
+def is_pooled(sender: Sender) -> bool:
+    """Whether it is a newsletter that is known by its List-Id, whatever its address."""
+    return sender.stream.kind is StreamKind.NEWSLETTER and same_owner(sender.stream.id, domain_of(sender.slot.address))
+
+
+def is_shared(sender: Sender) -> bool:
+    """Whether others may write as the same identity, so that the name tells them apart."""
+    return bool(sender.name) and (sender.slot.address != mailbox(sender.slot.address, "+") or is_pooled(sender))
+
+
+def own_history(sender: Sender) -> Identity:
+    return _named(identity(sender), sender)
+
+
+def earlier_histories(sender: Sender) -> list[Identity]:
+    """Those that the sender may inherit. A list's is no author's."""
+    if sender.stream.kind is StreamKind.AUTHOR:
+        return []
+    earlier = earlier_identities(sender, identity(sender))
+    return list(dict.fromkeys([*(_named(one, sender) for one in earlier), *earlier]))
+
+
+def history_note(sender: Sender) -> str:
+    """It has 45 characters at most."""
+    return f"{OUR_NOTE}{ip_text(sender.hop)}/{sender.name[:3]}"
+
+
+def is_lent_to(history: Record | None, sender: Sender) -> bool:
+    """One of several behind an address has its history only under the same name. Earlier releases noted no name."""
+    if history is None or not is_shared(sender):
+        return history is not None
+    _, has_name, name = history.note.partition("/")
+    return not has_name or name == sender.name[:3]
+
+
+def _named(whole: Identity, sender: Sender) -> Identity:
+    return whole.marked(f"name={sender.name}") if is_shared(sender) else whole
+
+
 def _at(sender: Sender, place: str) -> Identity:
     address, (kind, name, _) = mailbox(sender.slot.address, "+"), sender.stream
-    if kind is StreamKind.NEWSLETTER and same_owner(name, domain := domain_of(address)):
-        return Identity(f"list={name}@{registered_domain(domain)}", place)
+    if is_pooled(sender):
+        return Identity(f"list={name}@{registered_domain(domain_of(address))}", place)
     return Identity(address, place if kind is StreamKind.PERSONAL else f"{place},{kind.value}={name}")
 
 
 def reported_as(sender: Sender, own: Identity) -> list[Identity]:
-    """Those under which reports on a sender's judged mail may be kept, other than disputes."""
+    """Those under which reports on a sender's judged mail may be kept."""
     doubtful = [own.marked(UNPROVEN)] if sender.authentication is Authentication.NONE else []
     return [own, *earlier_identities(sender, own), *doubtful]
 
@@ -73,7 +114,8 @@ def known_senders(store: Store, user: str, address: str, policy: Policy) -> Iter
             name = record.key.name.removeprefix("reported:")
             if name.startswith(HISTORY):
                 known = Identity(owner, unescape(name.removeprefix(HISTORY)))
-                found[known] = sender_for(known, user, address, policy, parse_ip(record.note.lstrip("=")))
+                ip = parse_ip(record.note.lstrip("=").partition("/")[0])
+                found[known] = sender_for(known, user, address, policy, ip)
     return iter(found.values())
 
 
@@ -89,5 +131,8 @@ def sender_for(known: Identity, user: str, address: str, policy: Policy, ip: IPA
     base = parts.get("ip") or network_base(ip, policy.ipv4_mask_len, policy.ipv6_mask_len)
     proven = _PROVEN in parts or same_owner(signer, domain_of(address))
     authentication = Authentication.FAIL if _FAILED in parts else Authentication.PASS if proven else Authentication.NONE
+    name = parts.get("name", "")
+    if name and address == mailbox(address, "+") and not known.owner.startswith("list="):
+        address = "+tag@".join(address.rsplit("@", 1))  # any tag leads to that name's history
     slot = EntrySlot(user, address, base, signer if policy.distinguish_signed else "")
-    return Sender(slot, None if via else ip, signer, ip, via, authentication=authentication, stream=stream)
+    return Sender(slot, None if via else ip, signer, ip, via, None, authentication, stream, name)

@@ -2,7 +2,7 @@
 
 An order is a score of 100 either way in the sender's entry, as in SpamAssassin. Under `model = awl` later
 messages join it, so it wears off. Under the reputation model it holds until it is removed, and is also a record,
-which covers every `+tag` and can be for a whole domain. An order on one address goes before one on its domain.
+which covers every `+tag`, unless it names one, and can be for a whole domain. The narrower order wins.
 Under `model = awl` the admin's report from `learn` is stored the same way.
 """
 
@@ -15,7 +15,7 @@ from awl.history import MANUAL_SCORE, Entry, EntrySlot, History
 from awl.key import LOCAL, NO_NETWORK, mailbox
 from awl.policy import Policy
 from awl.reading.domains import domain_of
-from awl.records import ORDER, Record, RecordKey, record_key
+from awl.records import NEWSLETTER, ORDER, Record, RecordKey, record_key
 from awl.stores.base import Snapshot, Store
 from awl.stores.errors import StoreError
 from awl.verdict import Authentication, Sender
@@ -54,23 +54,29 @@ def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Reco
 class OrderKeys(NamedTuple):
     """Where the reputation model's orders on a sender may be: in their own list first, and then in the site's."""
 
-    on_address: list[RecordKey]
-    on_domain: list[RecordKey]
+    groups: list[list[RecordKey]]
+    """From the narrowest: those on its address with any tag that it has, on its address, and on its domain."""
 
     @classmethod
     def of(cls, slot: EntrySlot, policy: Policy) -> "OrderKeys":
         """The site's own mail heeds only an order that is tied to it."""
         users = dict.fromkeys([slot.user, policy.username])
         places = [slot.place] if slot.base == LOCAL else [slot.place, _ANYWHERE]
-        owners = (mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
-        return cls(*([record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners))
+        owners = (slot.address, mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
+        return cls(
+            [
+                [record_key(u, owner, ORDER + where) for u in users for where in places]
+                for owner in dict.fromkeys(owners)
+            ]
+        )
 
 
 def lasting_order(sender: Sender, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
     """Under the reputation model: 100 for a block, -100 for a welcome, else 0. No welcome covers a DMARC failure."""
     history = site_block(sender.slot, policy, found.records) or History.of(found.entries)
     in_entry = history.total / history.messages if is_bare_order(history) else 0.0  # an earlier release has no record
-    given = (_latest(at.on_address, found.records) or in_entry, _latest(at.on_domain, found.records))
+    *on_address, on_domain = (_latest(group, found.records) for group in at.groups)
+    given = (*on_address, in_entry, on_domain)
     failed = sender.authentication is Authentication.FAIL
     return next((order for order in given if order > 0 or (order < 0 and not failed)), 0.0)
 
@@ -111,6 +117,8 @@ def give(
         if score and policy.model == "reputation":
             wheres = [slot.place if slot.signer or slot.base != NO_NETWORK else _ANYWHERE for slot in slots]
             store.merge([Record(record_key(user, address, ORDER + w), 1.0, score, now) for w in wheres])
+            if address != (untagged := mailbox(address, "+")):  # so that `show` and `forget` find it
+                store.merge([Record(record_key(user, untagged, NEWSLETTER + address), 0.0, 0.0, now)])
         if not (entries and policy.per_recipient and score):
             continue
         site = _reach_key(policy.username, address)

@@ -11,35 +11,33 @@ A trait's evidence is the logarithm of how much more common it is in spam than i
 good mail has too counts for less, so that a flood which copies the look of good mail gains little. The points are
 a part of the sum over a message's traits, and their limit grows as the site sees good mail and spam.
 
-One user's taste must not decide other people's mail. So a user's spam reports count in full for their own mail,
-but for others only as far as several users have reported a trait. What only one user says adds 2 points at most.
+One user's taste must not decide other people's mail. So what only one user says of a trait adds 2 points at most for
+others, and reports/taking.py limits how much one user teaches.
 
-Messages are counted in memory, and saved together, so that none waits for another's commit. Reports are written
-at once, with a `lesson` record of what they added.
+Messages are counted in memory, and saved together, so that none waits for another's commit. What reports teach is
+in their tallies.
 """
 
 import math
 import threading
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from awl.history import DAY
 from awl.policy import Policy
-from awl.reading.traits import TRAIT_ID, VOUCHED
-from awl.records import LESSON, WHOLE_SITE, Identity, Record, RecordKey, Sum, digest, faded, trait_key
-from awl.stores.base import Store, Update, chunks
+from awl.reading.traits import VOUCHED
+from awl.records import REPORTS, WHOLE_SITE, Record, RecordKey, faded, record_key, trait_key
+from awl.stores.base import chunks
 from awl.verdict import Trait, TraitEvidence
 
 _SAVED_TOGETHER = 200
-_NOTE_SIZE, _LESSON_PARTS = 45, 8
 _MOST_POINTS, _MOST_FOR_ONE_USER = 7.0, 2.0
 _LITTLE = 1.0  # points, which even a new site may give
 _ENOUGH_REPORTS = 3
 _MOST_NAMED = 3
-_ADMIN = "admin"
 _Records = Mapping[RecordKey, Record]
 
 
@@ -74,158 +72,89 @@ class Evidence(NamedTuple):
     strongest: tuple[TraitEvidence, ...] = ()
 
 
-class Lesson(NamedTuple):
-    """A report as the traits learn it."""
+class _Keys(NamedTuple):
+    """Where the counts of one trait are."""
 
-    spam: bool
-    traits: Sequence[str]
-    was_good: bool
-    """The message was counted as good mail when it was delivered."""
-
-
-def dispute_of(sender: Identity) -> str:
-    """The id of a trait that only spam reports on this sender's flagged mail have."""
-    return "S" + digest(*sender)[:7]
+    mail: RecordKey
+    reported: RecordKey
+    good: RecordKey
+    old_reports: RecordKey
+    """Users' reports in release 1.2."""
 
 
 class TraitCounts:
+    """`names` are always the people who may have reported for a message's one recipient."""
+
     def __init__(self, policy: Policy, tuning: Tuning | None = None) -> None:
         self._site, self._half_life = policy.username, policy.half_life_days * DAY
         self._tuning = tuning or Tuning()
-        self._lock = threading.Lock()
+        self._lock, self._saving = threading.Lock(), threading.Lock()
         self._good: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
-        self._latest = self._saved_at = 0.0
-        self._shared_keys = lru_cache(8192)(lambda trait: (self._key("mail", trait), self._key("users", trait)))
+        self._latest = self._due_at = 0.0
+        self._keys = lru_cache(8192)(self._keys_of)
 
-    def count(self, store: Store, traits: Iterable[str], good: bool, now: float) -> None:
-        """One message, in memory. Only where mail of many days is replayed does this write."""
-        if abs(now - self._saved_at) > DAY / 2:
-            self.save(store)
-            self._saved_at = now
+    def is_due(self, now: float) -> bool:
+        """The counts share one time, so where mail of many days is replayed they must be saved on the way."""
+        if is_due := abs(now - self._due_at) > DAY / 2:
+            self._due_at = now
+        return is_due and bool(self._good or self._flagged)
+
+    def count(self, traits: Iterable[str], good: bool, now: float) -> None:
         with self._lock:
             self._latest = now
             (self._good if good else self._flagged).update((WHOLE_SITE, *traits))
 
-    def save(self, store: Store) -> None:
-        """What the store does not take stays in memory."""
-        with self._lock:
-            good, flagged, now = self._good.copy(), self._flagged.copy(), self._latest
-        for traits in chunks(sorted(good.keys() | flagged.keys()), _SAVED_TOGETHER):
-            adds = [Record(self._key("mail", t), good[t], flagged[t] * self._tuning.flagged, now) for t in traits]
-            store.update(Update(self._half_life, adds))
+    def save(self, add: Callable[[list[Record]], object]) -> None:
+        """What `add` does not take stays in memory."""
+        with self._saving:
             with self._lock:
-                for saved, counts in ((good, self._good), (flagged, self._flagged)):
-                    for trait in saved.keys() & traits:
-                        counts[trait] -= saved[trait]
-                        if not counts[trait]:
-                            del counts[trait]
-        self._saved_at = now
+                good, flagged, now = self._good.copy(), self._flagged.copy(), self._latest
+            for traits in chunks(sorted(good.keys() | flagged.keys()), _SAVED_TOGETHER):
+                add([Record(self._keys(t).mail, good[t], flagged[t] * self._tuning.flagged, now) for t in traits])
+                with self._lock:
+                    self._good -= Counter({trait: good[trait] for trait in traits})
+                    self._flagged -= Counter({trait: flagged[trait] for trait in traits})
 
-    def keys(self, traits: Sequence[Trait], names: Sequence[str]) -> list[RecordKey]:
-        """What to read for `evidence`. `names` are those by which the one recipient may have reported."""
-        keys = [key for trait in (WHOLE_SITE, *(trait.id for trait in traits)) for key in self._shared_keys(trait)]
-        return keys + [self._key("user", _user(name), WHOLE_SITE) for name in names]
+    def site_keys(self, names: Sequence[str]) -> list[RecordKey]:
+        """Every message reads these. They tell which kinds of counts there are to read for a stranger."""
+        return [*self._keys(WHOLE_SITE), *self._own_keys(names, WHOLE_SITE)]
 
-    def evidence(
-        self, store: Store, records: _Records, traits: Sequence[Trait], names: Sequence[str], now: float
-    ) -> Evidence:
+    def keys(self, traits: Sequence[Trait], names: Sequence[str], found: _Records) -> list[RecordKey]:
+        """What to read for `evidence`."""
+        kinds = [key for key in self.site_keys(names) if key in found]
+        starts = [(key.user, key.owner, key.name.removesuffix(WHOLE_SITE)) for key in kinds]
+        return kinds + [RecordKey(user, owner, start + trait.id) for user, owner, start in starts for trait in traits]
+
+    def evidence(self, records: _Records, traits: Sequence[Trait], names: Sequence[str], now: float) -> Evidence:
         tuning, half_life = self._tuning, self._half_life
-        own_reports: defaultdict[str, float] = defaultdict(float)
-        for user in (user for user in map(_user, names) if self._key("user", user, WHOLE_SITE) in records):
-            keys = [self._key("user", user, trait.id) for trait in traits if self._shared_keys(trait.id)[1] in records]
-            for key, record in store.update(Update(reads=keys)).records.items():
-                own_reports[key.name.rpartition(":")[2]] += faded(record, now, half_life).weight
+        names = [name for name in names if any(key in records for key in self._own_keys([name], WHOLE_SITE))]
 
         def weights(trait: str) -> _Weights:
-            mail_key, users_key = self._shared_keys(trait)
-            mail, lone = faded(records.get(mail_key), now, half_life), 0.0
-            spam = mail.total + self._flagged.get(trait, 0) * tuning.flagged
-            if users_key in records:
-                reporters, reports = faded(records[users_key], now, half_life)
-                if trait != WHOLE_SITE:  # two users count for 4 reports at most, and three for 9
-                    reports = max(min(reports, reporters**2), own_reports[trait])
-                    lone = reports * tuning.report if reporters <= 1 and not own_reports[trait] else 0.0
-                spam += reports * tuning.report
-            return _Weights(max(mail.weight + self._good.get(trait, 0), 0.0), max(spam, 0.0), lone)
+            keys = self._keys(trait)
+            mail, reported, good, (old_reporters, old_reports) = (faded(records.get(k), now, half_life) for k in keys)
+            own = [faded(records.get(key), now, half_life).weight for key in self._own_keys(names, trait)]
+            reports = reported.weight + old_reports
+            reporters = old_reporters + (records[keys.reported].total if keys.reported in records else 0)
+            is_lone = trait != WHOLE_SITE and reporters <= 1 and not any(own)
+            private = sum(own[::3])
+            spam = mail.total + self._flagged.get(trait, 0) * tuning.flagged + (reports + private) * tuning.report
+            good_mail = mail.weight + good.weight + self._good.get(trait, 0)
+            return _Weights(max(good_mail, 0.0), max(spam, 0.0), reports * tuning.report if is_lone else 0.0)
 
         return _weigh_traits({trait: weights(trait.id) for trait in traits}, weights(WHOLE_SITE), tuning)
 
-    def dispute_keys(self, sender: Identity) -> list[RecordKey]:
-        return [self._key(kind, dispute_of(sender)) for kind in ("mail", "users")]
+    def _keys_of(self, trait: str) -> _Keys:
+        reported, good = (record_key(self._site, REPORTS, f"{kind}:{trait}") for kind in ("spam-with", "good-with"))
+        return _Keys(trait_key(self._site, "mail", trait), reported, good, trait_key(self._site, "users", trait))
 
-    def is_disputed(self, sender: Identity, records: Mapping[RecordKey, Record], now: float) -> bool:
-        """Until the reports are as old as the half-life."""
-        admins, users = (faded(records.get(key), now, self._half_life) for key in self.dispute_keys(sender))
-        return admins.total / self._tuning.report + users.total > 0.5
-
-    def teach(self, store: Store, message: str, by: str | None, lesson: Lesson, now: float) -> None:
-        """Doing it twice changes nothing. Take a contrary lesson back first."""
-        weight = self._tuning.report
-        good = -float(lesson.was_good) if lesson.spam else weight
-        self._change(store, self._lesson_keys(message, by), lesson.traits, Sum(good, weight * lesson.spam), now)
-
-    def take_back(self, store: Store, message: str, by: str | None, traits: Sequence[str] = ()) -> None:
-        """`traits` are the message's, for a store that keeps no notes."""
-        keys = self._lesson_keys(message, by)
-        if found := store.find_records(keys):
-            noted = TRAIT_ID.findall("".join(found[key].note for key in keys if key in found))
-            self._change(store, keys, noted or traits, None, 0.0)
-
-    def _change(self, store: Store, parts: list[RecordKey], traits: Sequence[str], new: Sum | None, now: float) -> None:
-        """Add a lesson, or with None take it back, in one transaction."""
-        user, ids = parts[0].name.split(":")[1], [WHOLE_SITE, *dict.fromkeys(traits)]
-        keys = {t: (self._key("mail", t), self._key("users", t), self._key("user", user, t)) for t in ids}
-
-        def change(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record | None]:
-            old = found.get(parts[0])
-            changed: dict[RecordKey, Record | None]
-            if new is not None and old is None:
-                text = "".join(ids[1:])
-                notes = [text[start : start + _NOTE_SIZE] for start in range(0, len(text) or 1, _NOTE_SIZE)]
-                changed = {key: new.at(key, now, note) for key, note in zip(parts, notes, strict=False)}
-                added, sign, when = new, 1, now
-            elif new is None and old is not None:
-                changed = {key: None for key in parts if key in found}
-                added, sign, when = Sum(old.weight, old.total), -1, old.time
-            else:
-                return {}
-            is_users_spam = user != _ADMIN and added.total > 0
-            for mail, users, own in keys.values():
-                more = Sum(added.weight, 0.0 if is_users_spam else added.total) * sign
-                if sign > 0 or mail in found or more.weight > 0:
-                    changed[mail] = self._plus(found.get(mail), more.at(mail, when))
-                if is_users_spam and (sign > 0 or own in found):
-                    changed |= self._with_report(found.get(users), found.get(own), users, Record(own, sign, 0.0, when))
-            return changed
-
-        store.change([*parts, *(key for three in keys.values() for key in three)], change)
-
-    def _with_report(
-        self, users: Record | None, old: Record | None, users_key: RecordKey, report: Record
-    ) -> dict[RecordKey, Record | None]:
-        """A trait's users count each reporter once, as of their latest report."""
-        new = self._plus(old, report)
-        users = self._plus(users, Record(users_key, 0.0, report.weight, report.time))
-        for own, sign in ((old, -1.0), (new, 1.0)):
-            users = self._plus(users, Record(users_key, sign, 0.0, own.time)) if own else users
-        return {report.key: new, users_key: users if users and users.total > 0 else None}
-
-    def _plus(self, record: Record | None, more: Record) -> Record | None:
-        """None if nothing is left."""
-        total = record.plus(more, self._half_life) if record else more
-        return total if abs(total.weight) + abs(total.total) > 1e-6 else None
-
-    def _lesson_keys(self, message: str, by: str | None) -> list[RecordKey]:
-        user = _ADMIN if by is None else _user(by)
-        return [self._key(f"{LESSON}{user}", message, str(part)) for part in range(_LESSON_PARTS)]
-
-    def _key(self, *parts: str) -> RecordKey:
-        return trait_key(self._site, *parts)
-
-
-def _user(name: str) -> str:
-    return digest(name)[:12]
+    def _own_keys(self, names: Sequence[str], trait: str) -> list[RecordKey]:
+        """For each name: the reports that teach only them, those that teach everyone, and those of release 1.2."""
+        keys = []
+        for name in names:
+            keys += [record_key(self._site, REPORTS, f"{kind}:{name}:{trait}") for kind in ("private", "taught")]
+            keys.append(trait_key(self._site, "user", name, trait))
+        return keys
 
 
 def _weigh_traits(weights: Mapping[Trait, _Weights], site: _Weights, tuning: Tuning) -> Evidence:

@@ -15,13 +15,12 @@ docs/scoring.rst has the same with numbers, and the measurements.
 
 from typing import NamedTuple
 
-from awl.models import reports
-from awl.models.reports import Opinions
+from awl.models.reports.opinions import Opinions, weigh_against_readers
 from awl.models.traits import Evidence
 from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.records import Sum
-from awl.verdict import Authentication, Influence, NoCredit, Outcome, Verdict
+from awl.verdict import Authentication, Influence, NoCredit, Outcome, Verdict, is_spam
 
 NOTHING = 1e-3
 """A weight that has faded below this is no history."""
@@ -45,17 +44,14 @@ class Past(NamedTuple):
     flagged: Sum = Sum()
     """Those of the messages that the scanner flagged."""
     run: float = 0.0
-    is_run_excused: bool = False
-    """A flagged message has been reported as ham since the run began."""
     lifted: float = 0.0
-    admins_reports: Sum = Sum()
-    """How many there are, and those of spam less those of ham."""
     contact: Sum = Sum()
     """The messages that the site's users wrote to the sender."""
-    disputed: bool = False
+    is_kept: bool = False
+    """A recipient has been keeping the sender's mail."""
     order: float = 0.0
     """Positive for a block, and negative for a welcome."""
-    opinions: Opinions | None = None
+    opinions: Opinions = Opinions()
     readers: float = 0.0
 
 
@@ -64,13 +60,13 @@ def is_known(past: Past, threshold: float) -> bool:
 
     A message that traits lifted counts half, so that a good sender who was lifted has a way out of Junk.
     """
-    if abs(past.admins_reports.total) > NOTHING:
-        return past.admins_reports.total < 0
-    if past.contact.weight > NOTHING:
+    if abs(past.opinions.admins.total) > NOTHING:
+        return past.opinions.admins.total < 0
+    if past.contact.weight > NOTHING or past.is_kept:
         return True
     clean = past.messages - past.flagged
-    reporters = past.opinions.spam - max(past.opinions.unseen, 0.0) if past.opinions else 0.0
-    counted = max(clean.weight, past.readers) - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
+    reporters = past.opinions.spam - max(past.opinions.unseen, 0.0)
+    counted = max(clean.weight, past.readers if reporters else 0.0) - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
     return counted > _KNOWN and clean.mean < threshold and clean.weight >= min(past.flagged.weight, _WELL_KNOWN)
 
 
@@ -79,12 +75,14 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
     threshold, failed = facts.usual_threshold, facts.authentication is Authentication.FAIL
     history = _history(past, threshold)
     shares = _own_shares(score, {"correspondent": past.contact, "address": history}, policy.factor)
+    if facts.is_bounce:  # backscatter comes from the same addresses as real bounces
+        shares = [share._replace(delta=min(share.delta, 0.0)) for share in shares]
     if evidence is not None:
         shares += _traits_share(facts, evidence, sum(share.delta for share in shares), policy.factor)
     no_credit = _why_no_credit(facts, past) if any(share.delta < 0 for share in shares) else None
     if failed or no_credit:
         shares = [share._replace(delta=max(share.delta, 0.0)) for share in shares]
-    if round(history.weight) < policy.min_count and past.admins_reports.weight < NOTHING:
+    if round(history.weight) < policy.min_count and past.opinions.admins.weight < NOTHING:
         shares = [share._replace(delta=0.0) for share in shares]
 
     order = past.order if policy.factor else 0.0
@@ -96,22 +94,24 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
         verdict = verdict._replace(no_credit=no_credit)
     if evidence is not None and any(share.identity == "traits" and share.delta for share in shares):
         verdict = verdict._replace(evidence=evidence.strongest)
-    if past.opinions is None or order > 0 or (order < 0 and past.opinions.own <= 0):
+    if order > 0 or (order < 0 and past.opinions.own <= 0):
         return verdict
-    only_own_ham = facts.is_flagged and (past.disputed or _looks_stolen(past))
-    return reports.weigh_against_readers(verdict, past.opinions, past.readers, only_own_ham)
+    only_own_ham = facts.is_flagged and (past.opinions.disputed or _looks_stolen(past))
+    return weigh_against_readers(verdict, past.opinions, past.readers, only_own_ham)
 
 
-def outcome_of(verdict: Verdict, is_stranger: bool) -> Outcome:
-    if verdict.was_spam:
-        return Outcome.FLAGGED if verdict.spam else Outcome.RESCUED
-    only_just = is_stranger and (verdict.score or 0.0) >= verdict.required - _NEAR_THRESHOLD
-    return Outcome.UNSURE if verdict.spam or only_just else Outcome.GOOD
+def outcome_of(verdict: Verdict, threshold: float, is_stranger: bool) -> Outcome:
+    """What the site learns goes by its usual threshold, whatever this recipient's own is."""
+    score, ends_as_spam = verdict.score or 0.0, is_spam(verdict.adjusted or 0.0, threshold)
+    if is_spam(score, threshold):
+        return Outcome.FLAGGED if ends_as_spam else Outcome.RESCUED
+    only_just = is_stranger and score >= threshold - _NEAR_THRESHOLD
+    return Outcome.UNSURE if ends_as_spam or only_just else Outcome.GOOD
 
 
 def _history(past: Past, threshold: float) -> Sum:
     """A known sender's flagged mail is a sixth of their mean at most, so a burst of it does not outlast the theft."""
-    messages, flagged, (admins, net) = past.messages, past.flagged, past.admins_reports
+    messages, flagged, (admins, net) = past.messages, past.flagged, past.opinions.admins
     clean = messages - flagged
     if flagged.weight > clean.weight / 5 > 0 and is_known(past, threshold):
         messages = Sum(messages.weight, messages.weight * (5 * clean.mean + flagged.mean) / 6)
@@ -133,9 +133,9 @@ def _own_shares(score: float, histories: dict[str, Sum], factor: float) -> list[
 def _why_no_credit(facts: Facts, past: Past) -> NoCredit | None:
     if not facts.is_flagged:
         return None
-    if past.disputed:
+    if past.opinions.disputed:
         return NoCredit.DISPUTED
-    if past.admins_reports.total < -NOTHING:
+    if past.opinions.admins.total < -NOTHING:
         return NoCredit.RUN if _looks_stolen(past) else None
     return NoCredit.RUN if past.run > _RUN_THAT_ENDS_CREDIT else None
 
@@ -145,7 +145,7 @@ def _looks_stolen(past: Past) -> bool:
     clean, a report from before the run says nothing about it.
     """
     clean = past.messages - past.flagged
-    return past.run > _RUN_THAT_ENDS_CREDIT and clean.weight >= _WELL_KNOWN and not past.is_run_excused
+    return past.run > _RUN_THAT_ENDS_CREDIT and clean.weight >= _WELL_KNOWN and not past.opinions.excused
 
 
 def _traits_share(facts: Facts, evidence: Evidence, own_delta: float, factor: float) -> list[Influence]:

@@ -14,7 +14,7 @@ from awl.reading.authentication import choose_signer, passing_signers, read_auth
 from awl.reading.origin import find_origin
 from awl.reading.scanner import RSPAMD_THRESHOLD
 from awl.reading.score import read_score
-from awl.reading.sender import is_automatic, parse_addresses, parse_sender, read_stream
+from awl.reading.sender import is_automatic, is_bounce, parse_addresses, parse_sender, read_name, read_stream
 from awl.reading.traits import read_traits
 from awl.records import digest, fit
 from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, is_spam
@@ -48,6 +48,7 @@ class Facts(NamedTuple):
     traits: Sequence[Trait] = ()
     judged: Verdict | None = None
     """For a delivered copy, the verdict that it was given."""
+    is_bounce: bool = False
 
     @property
     def needs_store(self) -> bool:
@@ -56,6 +57,11 @@ class Facts(NamedTuple):
     @property
     def is_flagged(self) -> bool:
         return self.score is not None and is_spam(self.score, self.required)
+
+    @property
+    def is_flagged_for_all(self) -> bool:
+        """By the site's usual threshold, and not by this recipient's own."""
+        return self.score is not None and is_spam(self.score, self.usual_threshold)
 
     def unchanged(self, reason: Skip | None = None) -> Verdict:
         """The verdict that leaves the score alone."""
@@ -109,11 +115,10 @@ def read_facts(message: Message, policy: Policy) -> Facts:
     traits: Sequence[Trait] = ()
     if is_reputation and is_outside:
         via = by_way_of(origin.hop, sender, policy)
-        sender = Sender(
-            slot, origin.address, signer, origin.hop, via, None, authentication, read_stream(headers, address)
-        )
+        stream, name = read_stream(headers, address), read_name(headers)
+        sender = Sender(slot, origin.address, signer, origin.hop, via, None, authentication, stream, name)
     if is_reputation and not origin.own:
-        traits = read_traits(message, origin, sender, score.rules, score.required - (score.value or 0.0))
+        traits = read_traits(message, origin, sender, score.rules, facts.usual_threshold - (score.value or 0.0))
     return facts._replace(
         sender=sender,
         origin_ip=origin.address,
@@ -123,6 +128,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         authentication=authentication,
         is_extreme=score.is_extreme and is_reputation,
         traits=traits,
+        is_bounce=is_bounce(headers, address, message.envelope_sender),
     )
 
 

@@ -135,6 +135,12 @@ def read_stream(headers: Headers, address: str) -> Stream:
     return Stream(StreamKind.NEWSLETTER) if headers.all("list-unsubscribe") else Stream()
 
 
+def read_name(headers: Headers) -> str:
+    """A short digest of the name in From. Empty if there is none."""
+    name = " ".join(headers.first("from")[: 2 * _LONGEST].rpartition("<")[0].replace('"', "").lower().split())
+    return name and digest(name)[:6]
+
+
 def list_id(headers: Headers) -> str:
     """RFC 2919. One that is no domain name is made to look like one."""
     text = headers.first("list-id").rpartition("<")[2].strip("> \t\r\n")[:_LONGEST]
@@ -148,6 +154,14 @@ def _author(headers: Headers, own_names: set[str], display_name: str) -> str:
         if written and (author := mailbox(fold_address(written), "+")) not in own_names:
             return author
     return " ".join(display_name.split()).strip('"')
+
+
+def is_bounce(headers: Headers, address: str, envelope_sender: str) -> bool:
+    """Spam can have the null sender too, so it must also look like a mail server's report."""
+    if envelope_sender != "<>" and not envelope_sender.lower().startswith("mailer-daemon"):
+        return False
+    is_report = headers.first("content-type").lstrip().lower().startswith("multipart/report")
+    return is_report or address.startswith(("mailer-daemon@", "postmaster@"))
 
 
 def is_automatic(headers: Headers, envelope_sender: str) -> bool:

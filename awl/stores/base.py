@@ -150,6 +150,10 @@ class Store(ABC):
         return nullcontext()
 
 
+Later = Callable[[Callable[[Store], object]], object]
+"""Takes work on the store that no verdict waits for, and has it done."""
+
+
 def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
     iterator = iter(items)
     while chunk := list(islice(iterator, size)):

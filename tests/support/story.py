@@ -32,12 +32,13 @@ class Story:
         self.policy = Policy(**{"model": "reputation", "origin": "trusted", **policy})
         self.scorer = Scorer(self.policy)
 
-    def mail(self, score, sender=ANN, auth=None, ip="198.51.100.7", to="bo", extra=(), times=1):
+    def mail(self, score, sender=ANN, auth=None, ip="198.51.100.7", to="bo", extra=(), times=1, **more):
         """The last of so many. A header in `extra` takes the place of the usual one, but for Received."""
         for _ in range(times):
+            extra = [*extra, *([] if "To" in dict(extra) else [("To", f"{to.split()[0]}@example.test")])]
             replaced = {name for name, _ in extra} - {"Received"}
             lines = [*(line for line in fields(None, sender, ip) if line[0] not in replaced), *extra]
-            last = self.deliver([*lines, scanned(score, auth)], to)
+            last = self.deliver([*lines, scanned(score, auth)], to, **more)
         return last
 
     def deliver(self, lines, to="bo", store=None, **more):
@@ -54,17 +55,21 @@ class Story:
         trial.policy, trial.scorer, trial.now = self.policy, Scorer(self.policy), self.now
         return trial.mail(*arguments, **options)
 
+    def copy_of(self, mail, by="bo"):
+        lines = [("Delivered-To", f"{by}@example.test"), ("X-Later", "delivery adds this"), *mail.lines]
+        return as_judged(read_facts(Message(Headers(lines), time=self.now), self.policy), self.policy)
+
     def report(self, mail, spam=True, by="bo"):
         """On the delivered copy. `by=None` is the admin, and `spam=None` takes a report back."""
-        lines = [("Delivered-To", f"{by}@example.test"), ("X-Later", "delivery adds this"), *mail.lines]
-        facts = as_judged(read_facts(Message(Headers(lines), time=self.now), self.policy), self.policy)
+        facts = self.copy_of(mail, by)
         if by is None:
             return self.scorer.report_by_admin(facts, spam, self.store)
         return self.scorer.report_by_user(facts, spam, self.store, f"{by}@example.test")
 
     def records(self):
         self.scorer.save_counts(self.store)
-        return {record.key: (round(record.weight, 6), round(record.total, 6)) for record in self.store.records()}
+        found = (record for record in self.store.records() if record.key.name != "written")
+        return {record.key: (round(record.weight, 6), round(record.total, 6)) for record in found}
 
     def with_good_mail(self, count=200):
         """From strangers, whose mail has several looks."""

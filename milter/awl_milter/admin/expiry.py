@@ -2,17 +2,23 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from awl.history import DAY, Entry, History
+from awl.models import legacy
 from awl.models.orders import is_bare_order
-from awl.records import SEEN, SEEN_DAYS, Record, RecordKey, never_expires
+from awl.models.reports import recount
+from awl.models.reports.log import Log
+from awl.models.reports.row import ADMIN
+from awl.policy import Policy
+from awl.records import HISTORY, INHERITED, REPORTS, SEEN, SEEN_DAYS, Record, RecordKey, never_expires
 from awl.stores.base import Item, Store, chunks
 from awl.stores.errors import HiddenRecordsError
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger
-from awl_milter.terminal import with_progress
+from awl_milter.terminal import warn, with_progress
 
 _BATCH = 500
 
@@ -25,9 +31,9 @@ class Expired(NamedTuple):
     removed_records: int
 
 
-def remove_unused(store: Store, days: int, undated: str, dry_run: bool, keep_orders: bool) -> Expired:
-    """With `keep_orders`, an entry that holds only an order stays, as the reputation model's orders do."""
-    now = time.time()
+def remove_unused(store: Store, policy: Policy, days: int, undated: str, dry_run: bool) -> Expired:
+    """Under the reputation model, an entry that holds only an order stays, as that model's orders do."""
+    now, keep_orders = time.time(), policy.model == "reputation"
 
     def remove(items: Iterable[Item]) -> int:
         return sum(len(chunk if dry_run else store.discard(chunk)) for chunk in chunks(items, _BATCH))
@@ -42,10 +48,39 @@ def remove_unused(store: Store, days: int, undated: str, dry_run: bool, keep_ord
             _date(store, unknown, now)
         seen, without_date = seen + len(chunk), without_date + len(unknown)
     records = removed_records = 0
+    sites, inheritances = set(), []
     for batch in chunks(with_progress(_records(store), "records"), _BATCH):
         records += len(batch)
-        removed_records += remove(record for record in batch if record.time < now - DAY * _days_for(record.key, days))
+        sites |= {record.key.user for record in batch if record.key.owner == REPORTS}
+        inheritances += [record for record in batch if record.key.name.startswith(INHERITED)]
+        aged = [record for record in batch if record.time < now - DAY * _days_for(record.key, days)]
+        for vote in () if dry_run else legacy.votes_in(aged):
+            if vote.by != ADMIN:  # with what it has added to others' records
+                legacy.take_back(store, replace(policy, username=vote.record.key.user), vote)
+                removed_records += 1
+        removed_records += remove(aged)
+    removed_records += remove(_without_history(store, inheritances, now - DAY * days))
+    for site in sites:
+        removed_records += _remove_reports(Log(store, replace(policy, username=site)), now - DAY * days, dry_run)
     return Expired(seen, removed, without_date, records, removed_records)
+
+
+def _without_history(store: Store, inheritances: list[Record], oldest: float) -> Iterator[Record]:
+    """While the history is there, its `inherited:` keeps the proven sender from taking it over again."""
+    for some in chunks(inheritances, _BATCH):
+        keys = [one.key._replace(name=HISTORY + one.key.name.removeprefix(INHERITED)) for one in some]
+        found = store.find_records(keys)
+        yield from (one for one, key in zip(some, keys, strict=True) if key not in found or found[key].time < oldest)
+
+
+def _remove_reports(log: Log, oldest: float, dry_run: bool) -> int:
+    """Each report counts as one record."""
+    if dry_run:
+        return sum(row.time < oldest for row in log.rows())
+    removed = recount.remove(log, lambda row: row.time < oldest)
+    if not recount.recount(log):
+        warn("reports kept arriving, so their tallies were not checked; the next run will do that")
+    return len(removed)
 
 
 def _records(store: Store) -> Iterable[Record]:
@@ -57,7 +92,7 @@ def _records(store: Store) -> Iterable[Record]:
 
 
 def _days_for(key: RecordKey, days: int) -> float:
-    if never_expires(key):
+    if never_expires(key) or key.owner == REPORTS:
         return math.inf
     if key.name.startswith(SEEN):
         return min(days, SEEN_DAYS)

@@ -1,6 +1,6 @@
 """Replaces senders' history by an admin's order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 
 from awl.history import MANUAL_SCORE, EntrySlot
@@ -61,10 +61,12 @@ def override(
 def _override(
     store: Store, policy: Policy, users: set[str], address: str, score: float | None, slots: list[EntrySlot]
 ) -> int:
-    if policy.model == "awl":
-        return orders.give(store, policy, users, address, score, slots)
-    gone = erasing.clear_other_names(store, policy, users, address)
-    return gone + orders.give(store, policy, users, mailbox(address, "+"), score, slots)
+    """An order on an address with a tag is for that tag alone. To forget it is to forget the address."""
+    gone = 0
+    for name in dict.fromkeys([address, address if score or policy.model == "awl" else mailbox(address, "+")]):
+        gone += erasing.clear_other_names(store, policy, users, name)
+        gone += orders.give(store, policy, users, name, score, slots)
+    return gone
 
 
 def forget_reports(config: Config, by: str) -> int:
@@ -72,7 +74,7 @@ def forget_reports(config: Config, by: str) -> int:
         return erasing.forget_reporter(store, config.policy, by)
 
 
-def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]:
+def limits(policy: Policy, score: float, site_list_alone: bool, addresses: Iterable[str]) -> Iterator[str]:
     """What keeps the order from having its usual effect."""
     most = policy.max_adjustment
     if not policy.factor:
@@ -81,5 +83,8 @@ def limits(policy: Policy, score: float, site_list_alone: bool) -> Iterator[str]
         yield f"max_adjustment limits this: it moves a score by {most:g} points at most."
     if policy.factor and policy.model == "awl":
         yield "Under model = awl this is one score in the sender's entry, which wears off as more messages join it."
+    for address in addresses if policy.model == "reputation" else ():
+        if address != (untagged := mailbox(address, "+")):
+            yield f"{address} is that one tag. To cover every tag, give {untagged}."
     if score < 0 and policy.per_recipient and site_list_alone:
         yield "With per_recipient this reaches only mail to several recipients; see --user and --all-users."

@@ -9,12 +9,14 @@ from awl.history import DAY, Entry, EntrySlot
 from awl.judge import Scorer
 from awl.key import NO_NETWORK, mailbox, spellings
 from awl.message import Headers
-from awl.models import orders, reports
+from awl.models import legacy, orders
 from awl.models.identities import identity, known_senders, owners_of, sender_for
-from awl.models.reports import Vote
+from awl.models.reports.log import Log
+from awl.models.reports.row import ADMIN, Kind, Report
+from awl.models.reports.scope import WHOLE, covered_alone, scope_words
 from awl.policy import Policy
 from awl.reading.facts import Facts
-from awl.records import ORDER, Identity, Record, fade, record_key, unescape
+from awl.records import ORDER, Record, fade, record_key, unescape
 from awl.stores.base import Store
 from awl.stores.overlay import OverlayStore
 from awl.verdict import Authentication, Sender, Skip, Verdict
@@ -27,7 +29,7 @@ from awl_milter.text import plural, points, printable, shortened, width
 
 class Known(NamedTuple):
     entries: list[Entry]
-    votes: list[reports.Vote]
+    reports: list[Report]
     senders: list[Sender]
     """Each way in which the address is known."""
     blocked: bool
@@ -61,23 +63,33 @@ def look_up(store: Store, policy: Policy, users: list[str], address: str) -> Kno
         entries += sound(store.entries(owner))
         learned += known_senders(store, *owner, policy) if policy.model == "reputation" else ()
     owners = [owner for name in spellings(address) for owner in owners_of(store, users[0], name)]
-    votes = [vote for owner in owners for vote in reports.votes(store, (policy.username, owner)) if vote.stands]
+    reports = _reports_on(store, policy, users, owners)
     others = {Sender(entry.slot, None, entry.slot.signer) for entry in entries}
-    for vote in votes:
-        name = unescape(vote.key.owner)
-        written = address if name.startswith("list=") else name
-        others.add(sender_for(Identity(name, vote.place), users[0], written, policy))
+    for report in reports:
+        others.add(
+            sender_for(report.sender, users[0], address if report.owner.startswith("list=") else report.owner, policy)
+        )
     known = {(sender.slot.user, identity(sender)) for sender in learned}
     senders = [*sorted(one for one in others if (one.slot.user, identity(one)) not in known), *learned]
     anywhere = EntrySlot(users[0], address, NO_NETWORK)
     orders.adopt_early_block(trial := OverlayStore(store), anywhere, policy)
     blocked = bool(orders.site_block(anywhere, policy, trial.find_records(orders.keys(anywhere, policy))))
-    return Known(entries, sorted(votes, key=lambda vote: vote.time), senders or [Sender(anywhere)] * blocked, blocked)
+    return Known(entries, reports, senders or [Sender(anywhere)] * blocked, blocked)
+
+
+def _reports_on(store: Store, policy: Policy, users: list[str], owners: list[str]) -> list[Report]:
+    """Those that stand, the oldest first."""
+    rows = [row for row in Log(store, policy).rows() if row.by != ADMIN or row.list in users]
+    reports = [row for row in rows if row.owner in owners or mailbox(row.address, "+") in owners]
+    for owner in owners:
+        votes = legacy.votes_in(store.records(record_key(policy.username, owner, "")[:2]))
+        reports += [vote.as_row() for vote in votes if vote.by != ADMIN]
+    return sorted((row for row in reports if row.stands), key=lambda row: row.time)
 
 
 def orders_on(store: Store, users: list[str], address: str) -> list[Record]:
     """The reputation model's, on an address and on its domain."""
-    names = dict.fromkeys([mailbox(address, "+"), f"@{address.rpartition('@')[2]}"])
+    names = dict.fromkeys([*owners_of(store, users[0], address), f"@{address.rpartition('@')[2]}"])
     owners = [record_key(user, name, "")[:2] for user, name in product(users, names)]
     return [record for owner in owners for record in store.records(owner) if record.key.name.startswith(ORDER)]
 
@@ -127,8 +139,10 @@ def entry_line(entry: Entry) -> str:
     )
 
 
-def vote_line(vote: Vote) -> str:
-    return f"Reported as {'spam' if vote.spam else 'ham'} by {vote.by} on {_day(vote.time)} ({vote.place})."
+def report_line(row: Report) -> str:
+    done = "Filed out of Junk" if row.kind is Kind.FILED else f"Reported as {row.kind.value}"
+    narrow = f", for {scope_words(row)}" if row.spam and covered_alone(row) != [WHOLE] else ""
+    return f"{done} by {row.by or 'the admin'} on {_day(row.time)} ({row.place}){narrow}."
 
 
 def order_line(order: Record) -> str:

@@ -37,7 +37,7 @@ def expire(config: Config, days: int, undated: str, compact: bool, dry_run: bool
     with closing(open_for_command(config.store)) as store:
         if undated == "date" and not store.holds_dates:
             undated = "keep"
-        expired = remove_unused(store, days, undated, dry_run, keep_orders=config.policy.model == "reputation")
+        expired = remove_unused(store, config.policy, days, undated, dry_run)
         say(f"{'Would remove' if dry_run else 'Removed'} {_amounts(expired)}.")
         if without_date := expired.undated_entries:
             fate = f"without --dry-run {_UNDATED[undated]}" if dry_run else _UNDATED[undated]

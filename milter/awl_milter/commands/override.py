@@ -142,7 +142,9 @@ def _override(
         ties = [f"signed by {by}" if by else f"from {base}" for base, by in found if by or base != NO_NETWORK]
         removed = [] if address.startswith("@") else [f"({plural(gone, 'entry', 'entries')} removed)"]
         say(" ".join([done, address, *ties, *removed]))
-    for limit in limits(config.policy, score, config.policy.username in lists and not all_users) if score else ():
+    for limit in (
+        limits(config.policy, score, config.policy.username in lists and not all_users, places) if score else ()
+    ):
         say(limit)
     if failures:
         raise click.exceptions.Exit(1)

@@ -91,8 +91,8 @@ def _show_sender(
         raise click.UsageError("--signer needs distinguish_signed or model = reputation; the milter ignores signers.")
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
-        entries, votes, senders, blocked = look_up(store, policy, users, address)
-        for line in (*map(showing.entry_line, entries), *map(showing.vote_line, votes)):
+        entries, reports, senders, blocked = look_up(store, policy, users, address)
+        for line in (*map(showing.entry_line, entries), *map(showing.report_line, reports)):
             say(line)
         for line in map(showing.order_line, orders_on(store, users, address)):
             say(line)

@@ -56,4 +56,4 @@ def summarise(config: Config, days: int) -> Summary:
         warn(f"{error} (nothing has been learned there yet)")
         store = OverlayStore()
     with closing(store):
-        return Summary.read(store, config.policy.username, days)
+        return Summary.read(store, config.policy, days)

@@ -28,7 +28,7 @@ class Counting:
         log: Log,
         internal_error: Callable[[str, Exception], None],
     ) -> None:
-        """`setup` gives the store, unless it is down, and the scorer."""
+        """`loaded` gives the store, unless it is down, and the scorer."""
         self._loaded, self._log, self._internal_error = loaded, log, internal_error
         self._new, self._unwritten = Tally(), Tally()
         self._counting, self._written = threading.Lock(), threading.Condition()

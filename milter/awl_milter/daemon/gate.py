@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from awl.stores import check_options, open_store
-from awl.stores.base import Store
+from awl.stores.base import Later, Store
 from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions
 from awl_milter.daemon.logs import Log
@@ -82,6 +82,11 @@ class Gate:
         self._metrics.store_call(time.perf_counter() - started, failed=False)
         return result
 
+    @property
+    def later(self) -> Later | None:
+        """Takes work that nobody waits for. A file has none, since there such work shares the message's commit."""
+        return self._submit_for_later if self._location.is_server else None
+
     def close(self, wait: float) -> None:
         """Lets the work in hand finish, for `wait` seconds at most."""
         self._closed = True
@@ -107,6 +112,15 @@ class Gate:
             raise job.error
         result: T = job.result
         return result
+
+    def _submit_for_later(self, work: Callable[[Store], object]) -> None:
+        def logged(store: Store) -> None:
+            try:
+                work(store)
+            except Exception as error:
+                self._log.rarely("later", f"a message is counted, but what follows from it is not stored: {error}")
+
+        self._jobs.put(_Job(logged))
 
     def _work(self) -> None:
         while (first := self._jobs.get()) is not None:

@@ -40,7 +40,7 @@ class ReportLearner:
         log: Log,
         internal_error: Callable[[str, Exception], None],
     ) -> None:
-        """`setup` gives what the latest reload made."""
+        """`loaded` gives what the latest reload made."""
         self._loaded, self._log, self._internal_error = loaded, log, internal_error
         self._held_until: dict[str, float] = {}
         self._closed = threading.Event()
@@ -75,10 +75,9 @@ class ReportLearner:
                 return
             if report.by in self._held_until:
                 continue
-            meaning = "withdrawal" if report.kind == "out" else "spam" if report.spam else "ham"
-            label = f"report: by=<{log_word(report.by)}> as={meaning}"
+            label = _label(report)
             try:
-                self._log.info(f"{label} {_learn(report, config, scorer, gate)}")
+                self._log.info(_learn(report, config, scorer, gate))
             except StoreError as error:
                 self._held_until[report.by] = time.monotonic() + _RETRY_AFTER
                 self._log.rarely("report", f"{label} waits, since the store failed: {error}")
@@ -101,19 +100,27 @@ class _Unusable(Exception):
 
 
 def _learn(report: spool.Report, config: Config, scorer: Scorer, gate: Gate) -> str:
-    """Returns the rest of its line in the log."""
+    """Returns its line in the log."""
     facts, sender = _read(report, config)
 
     def work(store: Store) -> str:
-        if _is_report(report, facts):
-            return scorer.report_by_user(facts, report.spam, store, report.by)
-        return scorer.withdraw(facts, not report.spam, store, report.by)
+        if not _is_report(report, facts):
+            return scorer.withdraw(facts, not report.spam, store, report.by)
+        if report.kind == "out":
+            return scorer.report_filed(facts, store, report.by)
+        return scorer.report_by_user(facts, report.spam, store, report.by)
 
     outcome = gate.run(work)
     if (store := gate.store) is not None:
         with suppress(StoreError):  # the report is learned, which matters more
             count_report(store, config.policy, facts, report.spam, report.by, outcome)
-    return f"from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={outcome}"
+    label = _label(report, is_filed=report.kind == "out" and outcome in ("new", "repeated"))
+    return f"{label} from=<{log_word(sender.slot.address)}> origin={sender.slot.base} outcome={outcome}"
+
+
+def _label(report: spool.Report, is_filed: bool = False) -> str:
+    meaning = "filed" if is_filed else "withdrawal" if report.kind == "out" else "spam" if report.spam else "ham"
+    return f"report: by=<{log_word(report.by)}> as={meaning}"
 
 
 def _is_report(report: spool.Report, facts: Facts) -> bool:
@@ -126,7 +133,7 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
     is_recent = facts.time - (stated_time(Mail("", facts.headers)) or facts.time) < _RECENT
     if report.kind in ("spam", "ham"):
         return is_recent or facts.judged is not None
-    if report.kind == "out" or facts.judged is None:
+    if facts.judged is None:
         return False
     return is_recent and bool(facts.judged.spam) != report.spam
 

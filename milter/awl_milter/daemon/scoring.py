@@ -220,7 +220,7 @@ class ScoringSession(Session):
 
     def _decide(self, facts: Facts, loaded: _Loaded) -> Verdict:
         try:
-            return loaded.gate.run(lambda store: loaded.scorer.decide(facts, store))
+            return loaded.gate.run(lambda store: loaded.scorer.decide(facts, store, loaded.gate.later))
         except Exception as error:
             if not isinstance(error, StoreError):  # the gate has logged those
                 self.service.internal_error(self.queue_id, error)

@@ -10,7 +10,7 @@ from awl.network import parse_ip
 from awl.policy import Policy
 from awl.reading.domains import as_domain
 from awl.reading.facts import Facts, by_way_of
-from awl.reading.sender import read_stream
+from awl.reading.sender import read_name, read_stream
 from awl.reading.traits import TRAIT_ID
 from awl.verdict import (
     Authentication,
@@ -29,7 +29,7 @@ from awl_milter.headers.status import SEAL, STATUS, no_credit_words
 _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
 _EVIDENCE = re.compile(r"\(([^()]+): in ([0-9]{1,3}(?:\.[0-9])?)% of spam, ([0-9]{1,3}(?:\.[0-9])?)% of good mail\)")
-_SEAL = re.compile(r"\s*1 ([\w-]{16}) (good|flagged|unsure|rescued) to=(\S*)((?:\s+[\w-]+){0,9})\s*", re.ASCII)
+_SEAL = re.compile(r"([12]) ([\w-]{16}) (good|flagged|unsure|rescued) ([ -~]{1,1200})", re.ASCII)
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
 _SHARE = re.compile(rf"(?<!\S)([a-z_]+)=({_NUMBER})(?!\S)(?:\s+\(weight ({_NUMBER}), mean ({_NUMBER})\))?")
 _REPORTS = re.compile(
@@ -40,9 +40,19 @@ _BASE = re.compile(r"[0-9A-F.:]{1,39}|none|local", re.ASCII)
 
 
 def _read_seal(headers: Headers) -> Seal | None:
-    if match := _SEAL.fullmatch(" ".join(headers.first(SEAL.lower()).split())):
-        return Seal(Outcome(match[2]), unquote(match[3]), tuple(TRAIT_ID.findall(match[4].replace(" ", ""))), match[1])
-    return None
+    """Version 1 has the recipient where version 2 has its details."""
+    start = _SEAL.fullmatch(" ".join(headers.first(SEAL.lower()).split()))
+    if start is None:
+        return None
+    version, signature, outcome, rest = start.groups()
+    if version == "1":
+        recipient, _, traits = rest.removeprefix("to=").partition(" ")
+        details = ""
+    else:
+        details, _, traits = rest.replace(" ", "").partition(":")
+        recipient = ""
+    ids = tuple(TRAIT_ID.findall(traits.replace(" ", "")))
+    return Seal(Outcome(outcome), unquote(recipient), ids, signature, details)
 
 
 def read_status(headers: Headers) -> Verdict | None:
@@ -125,4 +135,5 @@ def _sender_as_judged(headers: Headers, sender: Sender, policy: Policy) -> Sende
     hop = parse_ip(fields["hop"]) if "hop" in fields else older_hop
     authentication = next((one for one in Authentication if one.value == fields.get("auth")), sender.authentication)
     stream = read_stream(headers, found.slot.address)
-    return found._replace(hop=hop, via=by_way_of(hop, found, policy), authentication=authentication, stream=stream)
+    found = found._replace(hop=hop, via=by_way_of(hop, found, policy), authentication=authentication)
+    return found._replace(stream=stream, name=read_name(headers))

@@ -68,9 +68,9 @@ def result_headers(verdict: Verdict, policy: Policy) -> list[Replacement]:
 
 def _seal_text(seal: Seal) -> str:
     """It starts with the version of its format."""
-    traits = "".join(seal.traits)
-    first = f"1 {seal.signature} {seal.outcome.value} to={quote(seal.recipient, safe='@')}"
-    return "\n\t".join([first, *(traits[start : start + 76] for start in range(0, len(traits), 76))])
+    rest = f"{seal.details}:{''.join(seal.traits)}"
+    first = f"2 {seal.signature} {seal.outcome.value}"
+    return "\n\t".join([first, *(rest[start : start + 76] for start in range(0, len(rest), 76))])
 
 
 def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from awl.history import Entry, EntrySlot, History
 from awl.models.orders import is_bare_order
+from awl.models.reports.log import Log
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
 from awl.records import SEEN, Record, digest, record_key
@@ -42,7 +43,8 @@ class LearnedMail:
     """It reads each history once, when it first meets the sender. Make it before any mail is read."""
 
     def __init__(self, policy: Policy) -> None:
-        self._reputation = policy.model == "reputation"
+        self._reported: set[str] | None = None
+        self._policy, self._reputation = policy, policy.model == "reputation"
         self._started = time.time()
         self._traces: dict[tuple[str, str], _Traces] = {}
         self._entries: dict[tuple[str, str, str], list[Entry]] = {}
@@ -56,7 +58,10 @@ class LearnedMail:
         slot = facts.sender.slot
         traces, entries = self._traces_of(slot, past), self._entries_at(slot, past)
         message = fingerprint(facts.headers)
-        if message and not traces.names.isdisjoint((message, digest(message, slot.place))):
+        if self._reported is None:
+            self._reported = {row.message for row in Log(past, self._policy).rows()}
+        is_reported = message and message[:16] in self._reported
+        if is_reported or (message and not traces.names.isdisjoint((message, digest(message, slot.place)))):
             self._certain += 1
             return
         arrived = known_arrival(facts, self._started) or 0.0

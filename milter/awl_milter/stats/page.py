@@ -46,6 +46,7 @@ def page(summary: Summary) -> str:
         ),
         _heading(f"Reports: {reported(counts):,}"),
         f'<p style="margin:0">{summary.reports}</p>',
+        *(f"<p>{escape(printable(outlier.words))}</p>" for outlier in summary.outliers),
         _chart(days, _counted("as ham", _GREEN, "reported:ham"), _counted("as spam", _ORANGE, "reported:spam")),
     ]
     if latest := summary.latest:

@@ -1,13 +1,17 @@
 """Some days of the ledger, added up, and shown as JSON or as text of 80 columns."""
 
+import shlex
 import textwrap
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from awl.history import DAY
+from awl.models.reports.log import Log
+from awl.models.reports.row import Kind, Report
+from awl.policy import Policy
 from awl.stores.base import Size, Store
 from awl.verdict import Skip
 from awl_milter.stats import ledger
@@ -16,6 +20,7 @@ from awl_milter.text import NARROWEST, plural, printable, shortened
 
 _LISTED = 10
 _FEWEST_REPORTS = 10
+_TIMES_THE_OTHERS = 3
 
 
 class Moved(NamedTuple):
@@ -36,17 +41,47 @@ class Group(NamedTuple):
         return share(self.contradicted, self.messages)
 
 
+class Outlier(NamedTuple):
+    """A user who has made far more reports of one kind than the others."""
+
+    user: str
+    kind: str
+    reports: int
+    others: float
+    """The mean of the other users who have reported anything."""
+
+    @property
+    def words(self) -> str:
+        return (
+            f"{self.user} has reported {self.reports:,} messages as {self.kind}, and the other reporters "
+            f"{self.others:,.1f} on average. That teaches little for anyone else. To take it all back, run: "
+            f"awl-milter forget --reports-by {shlex.quote(self.user)}"
+        )
+
+
+def outliers_among(rows: Iterable[Report]) -> list[Outlier]:
+    counts = Counter((row.by, row.kind.value) for row in rows if row.stands and row.by and row.kind is not Kind.FILED)
+    others = len({user for user, _ in counts}) - 1
+    totals = Counter[str]()
+    for (_, kind), count in counts.items():
+        totals[kind] += count
+    found = (Outlier(*who, count, (totals[who[1]] - count) / others) for who, count in counts.most_common() if others)
+    return [one for one in found if one.reports > _FEWEST_REPORTS + _TIMES_THE_OTHERS * one.others][:_LISTED]
+
+
 @dataclass(frozen=True)
 class Summary:
     days: list[Day]
     counts: Counter[str]
     size: Size
+    outliers: Sequence[Outlier] = ()
 
     @classmethod
-    def read(cls, store: Store, user: str, days: int) -> "Summary":
+    def read(cls, store: Store, policy: Policy, days: int) -> "Summary":
         today = int(time.time() // DAY)
-        found = list(Ledger(store, user).days(today - days + 1, today))
-        return cls(found, sum((day.counts for day in found), Counter()), store.size())
+        found = list(Ledger(store, policy.username).days(today - days + 1, today))
+        recent = (row for row in Log(store, policy).rows() if row.time >= found[0].number * DAY)
+        return cls(found, sum((day.counts for day in found), Counter()), store.size(), outliers_among(recent))
 
     @property
     def period(self) -> str:
@@ -123,6 +158,7 @@ class Summary:
             "size_is_exact": self.size.exact,
             "latest": [change._asdict() for change in self.latest],
             "senders": [sender._asdict() for sender in self.most_moved],
+            "outliers": [one._asdict() for one in self.outliers],
             "days": [{"date": date(day.number * DAY), **_figures(day.counts)} for day in self.days],
         }
 
@@ -194,6 +230,9 @@ def lines(summary: Summary) -> Iterator[str]:
     yield ""
     yield f"Reports: {reported(counts):,} ({summary.reports})"
     yield f"List:    {summary.room}"
+    for outlier in summary.outliers:
+        yield ""
+        yield from textwrap.wrap(printable(outlier.words), NARROWEST - 1, break_on_hyphens=False)
     if latest := summary.latest:
         yield ""
         yield "Latest changed verdicts"

@@ -6,7 +6,7 @@ from collections import Counter, deque
 from collections.abc import Mapping
 
 from awl.history import DAY
-from awl.models.reports import reporter
+from awl.models.reports.row import reporter
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
 from awl.records import SEEN, Record, RecordKey, digest, record_key

@@ -4,6 +4,8 @@ import pytest
 
 from awl.history import DAY
 from awl.models.erasing import forget_reporter
+from awl.models.reports.row import person
+from awl.records import REPORTS
 from tests.support.mail import fields
 from tests.support.story import USERS, Delivered, Story, scanned
 
@@ -36,7 +38,8 @@ def test_three_of_twenty_readers_do_not_condemn_a_newsletter(story, copies, repo
             ]
     for user, mail in zip(USERS[:reporters], mails, strict=False):
         story.report(mail, by=user)
-    assert [story.would(3, auth="pass", to=user).junk for user in ("user0", "user19")] == [True, condemned]
+    found = [story.would(3, auth="pass", to=user).junk for user in ("user0", "user19", "newcomer")]
+    assert found == [True, False, condemned]
 
 
 @pytest.mark.parametrize("by", ["bo", None])
@@ -58,25 +61,25 @@ def test_a_user_can_get_a_proven_sender_who_scores_11_5(story):
 
 def test_a_report_decides_mail_to_the_address_at_which_it_arrived(story):
     story.mail(0, auth="pass", to="cy", times=8)
-    before = story.records()
     story.report(story.mail(0, auth="pass", to="sales"))
     assert [story.would(0, auth="pass", to=to).junk for to in ("sales", "bo", "cy")] == [True, True, False]
     assert forget_reporter(story.store, story.policy, "bo@example.test") == 1
     assert not story.would(0, auth="pass", to="sales").junk
-    assert not [
-        key for key in story.records().keys() - before.keys() if key.name.startswith(("vote", "stance", "user"))
-    ]
+    assert [key.name for key in story.records() if key.owner == REPORTS] == []
 
 
 @pytest.mark.parametrize("score", [1, 7])
 @pytest.mark.parametrize("forgery", ["edited", "made up", "shared"])
 def test_a_message_that_was_never_theirs_steers_nobody_else(story, score, forgery):
-    story.mail(-1, auth="pass", to="cy", times=10)
+    story.mail(-1, auth="pass", to="di", times=10)
     real = story.mail(1, auth="pass", to="bo cy" if forgery == "shared" else "bo")
     before = [story.would(points, auth="pass", to="cy").adjusted for points in (4, 7)]
-    lines = [
-        (name, value.replace("to=bo@", "to=cy@").replace("to=\n", "to=cy@example.test\n")) for name, value in real.lines
-    ]
+    message, recipient, *_ = real.verdict.seal.details.split(".")
+    as_cys = (
+        f"{int(recipient or '0', 16) ^ int(person('bo@example.test'), 16) ^ int(person('cy@example.test'), 16):012x}"
+    )
+    lines = [(name, value.replace(f"{message}.{recipient}.", f"{message}.{as_cys}.")) for name, value in real.lines]
+    assert lines != real.lines
     if forgery == "made up":
         lines = [*fields(None), scanned(score, "pass"), ("X-AWL-Seal", dict(lines)["X-AWL-Seal"])]
     assert story.report(Delivered([("Delivered-To", "cy@example.test"), *lines], real.verdict)) == "new"

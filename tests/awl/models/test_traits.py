@@ -109,8 +109,8 @@ def taken_back_exactly(story, undo):
             story.report(mail, by=user)
     assert stranger(story, 3).adjusted > before[0]
     if story.store.can_walk:
-        taught = {key.name for key in story.records() if key.name.startswith("users:")}
-        assert taught == {f"users:{trait}" for mail in mails for trait in ("all", *mail.verdict.seal.traits)}
+        taught = {key.name for key in story.records() if key.name.startswith("spam-with:")}
+        assert taught == {f"spam-with:{trait}" for mail in mails for trait in ("all", *mail.verdict.seal.traits)}
     undo(story, mails)
     assert stranger(story, 3).adjusted == pytest.approx(before[0])
     return before[1]
@@ -172,3 +172,26 @@ def test_the_shares_add_up_and_keep_their_limits(history, last):
     users = verdict.reports.delta if verdict.reports else 0
     assert sum(share.delta for share in verdict.influences) + users == pytest.approx(verdict.delta, abs=1e-9)
     assert -0.5 <= verdict.shared_delta <= 7 and verdict.delta - users >= (0 if last[2] == "fail" else -5.5)
+
+
+@pytest.mark.parametrize("users", [1, 2, 3, 5])
+def test_every_added_reporter_helps(story, users):
+    spam_run(story, by=USERS[:users])
+    assert stranger(story, 1, to="user0").junk
+
+
+@pytest.mark.parametrize("spam", [True, False], ids=["inbox to Junk", "spam to the inbox"])
+def test_one_careless_user_cannot_undo_the_rest(story, spam):
+    spam_run(story, by=USERS[:4], count=12)
+    for number in range(300):
+        look, score = (GOOD_LOOK, 0) if spam else (LOOK, 9)
+        story.report(story.mail(score, f"x@other{number}.example", "pass", f"192.0.2.{number % 250}", extra=look), spam)
+    assert stranger(story, 2.5).junk
+    assert not story.would(3, "new@firm.example", to="cy", extra=GOOD_LOOK).junk
+
+
+def test_a_spam_report_on_a_known_sender_teaches_no_traits(story):
+    known = story.mail(1, times=3, extra=LOOK)
+    before = stranger(story, 3, to="bo").adjusted
+    story.report(known)
+    assert stranger(story, 3, to="bo").adjusted == before

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.mail import fields
+from tests.support.mail import as_bytes, fields
 from tests.support.story import ANN, scanned
 
 
@@ -64,3 +64,15 @@ def test_a_forger_of_a_welcomed_address_does_not_escape_the_block_on_its_domain(
     site.run("welcome", "ann@example.com")
     mails = [site.write(f"{auth}.eml", [*fields(None), scanned(1, auth)]) for auth in ("pass", "fail")]
     assert [row["spam"] for row in site.replay(*mails)] == [False, True]
+
+
+def test_an_order_on_a_tag_spares_the_addresss_other_tags(site):
+    def junked(tag):
+        return site.replay("-", input=as_bytes(fields(0, f"store+{tag}@example.com")))[0]["spam"]
+
+    site.configure(awl={"model": "reputation"})
+    assert "To cover every tag, give store@example.com" in site.run("block", "store+5@example.com").out
+    assert [junked(5), junked(1)] == [True, False]
+    assert "store+5@example.com has been blocked" in site.run("show", "store@example.com").out
+    site.run("forget", "store@example.com")
+    assert not junked(5)

@@ -15,7 +15,7 @@ import pytest
 from awl.history import DAY, SITE
 from awl_milter.stats.ledger import CONTRADICTED, MESSAGES, TO_HAM, UNCHANGED, Ledger
 from awl_milter.text import width
-from tests.support.mail import as_bytes, fields
+from tests.support.mail import as_bytes, fields, mbox
 from tests.support.process import BIN, ROOT, call, need, wait_for
 from tests.support.site import Site
 
@@ -218,3 +218,14 @@ def test_the_manuals_cron_line_makes_a_whole_mime_message(site):
     assert (mail["To"], mail["MIME-Version"], mail.get_content_type()) == ("postmaster", "1.0", "text/html")
     assert "counted no mail" in mail.get_payload()
     assert "%" not in line  # cron would end the command there
+
+
+def test_it_names_a_reporter_who_is_far_from_the_others(site):
+    def report(user, count):
+        site.run("learn", "--by", user, "--spam", site.write("junk", mbox(*(fields() for _ in range(count)))))
+        return json.loads(site.run("stats", "--json").out)["outliers"]
+
+    assert report("bo@example.test", 30) == []
+    assert report("cy@example.test", 2) == [{"user": "bo@example.test", "kind": "spam", "reports": 30, "others": 2}]
+    assert "forget --reports-by bo@example.test" in " ".join(site.run("stats").out.split())
+    assert report("di@example.test", 20) == []
