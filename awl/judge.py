@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from awl.addrlist import store_of
 from awl.message import Message
 from awl.models.mean import AwlModel
+from awl.models.reporting import Reporting
 from awl.models.reports.row import Kind
-from awl.models.reports.taking import Reporting
 from awl.policy import Policy
 from awl.reading.facts import Facts, read_facts
 from awl.stores.base import Later, Store

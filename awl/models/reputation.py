@@ -12,8 +12,8 @@ from awl.history import DAY
 from awl.models import legacy, orders, seals
 from awl.models.hearing import hear
 from awl.models.past import Arrival, SenderKeys, Writes, contacts_made, receipt_for
+from awl.models.reporting import Reporting
 from awl.models.reports.row import ADMIN, Kind
-from awl.models.reports.taking import Reporting
 from awl.models.traits import Evidence, TraitCounts, Tuning
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.policy import Policy

@@ -12,7 +12,7 @@ good mail has too counts for less, so that a flood which copies the look of good
 a part of the sum over a message's traits, and their limit grows as the site sees good mail and spam.
 
 One user's taste must not decide other people's mail. So what only one user says of a trait adds 2 points at most for
-others, and reports/taking.py limits how much one user teaches.
+others, and reporting.py limits how much one user teaches.
 
 Messages are counted in memory, and saved together, so that none waits for another's commit. What reports teach is
 in their tallies.
