@@ -2,6 +2,7 @@
 
 import random
 import re
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -17,12 +18,14 @@ from awl.records import Record, record_key
 from awl.stores.base import Update
 from awl.stores.errors import StoreError
 from awl.stores.table import TableStore
+from awl_milter.stats.tally import count_report
 from tests.support.databases import Mariadb
-from tests.support.mail import message
+from tests.support.mail import fields, message
 from tests.support.process import free_port, need, wait_for
 from tests.support.relay import Relay
 from tests.support.sql import ANN, database_of, old_table, opened
 from tests.support.stores import content, nearly, observe, random_update
+from tests.support.story import Story, scanned
 
 MYISAM = old_table(signedby=True, last_hit=True, engine="ENGINE=MyISAM CHARSET=latin1")
 OWN, SHARED = record_key(SITE, ANN.address, "address:x"), record_key(SITE, "net=198", "wide")
@@ -236,3 +239,74 @@ def test_changes_that_all_insert_into_one_gap_take_turns(database):
         store.probe(records=True)
         assert list(pool.map(send, range(30))) == [1] * 30
         assert store.size().records == 30 * 200
+
+
+on_postgresql = pytest.mark.parametrize("database", ["postgresql"], indirect=True)
+
+
+@on_postgresql
+def test_a_users_whole_report_is_ten_round_trips_at_most(relay, relayed):
+    def report(mail, spam):
+        facts, by = story.copy_of(mail), "bo@example.test"
+        outcomes.append(story.scorer.report_by_user(facts, spam, relayed, by))
+        count_report(relayed, story.policy, facts, spam, by, outcomes[-1])
+
+    relayed.probe(records=True)
+    story, outcomes = Story(relayed), []
+    mail = [story.mail(1, auth="pass") for _ in range(12)]
+    trips = [len(relay.during(partial(report, one, spam))) for spam in (True, False) for one in mail]
+    assert outcomes == ["new"] * 12 + ["withdrawn"] * 12
+    assert max(trips) <= 10, trips
+
+
+class OneWrite(list):
+    """As a relay's trips, it holds back every write about a sender but the first, until it is opened."""
+
+    def __init__(self, address):
+        super().__init__()
+        self._address, self.writes, self.opened = address.encode(), 0, threading.Event()
+
+    def append(self, sent):
+        if self._address in sent and re.search(rb"INSERT|UPDATE|DELETE", sent):
+            self.writes += 1
+            if self.writes > 1:
+                self.opened.wait(60)
+        super().append(sent)
+
+
+@on_postgresql
+def test_serve_replies_after_one_write_and_makes_the_rest_soon_after(database, relay, site):
+    def weight(address, kind):
+        return sum(record.weight for record in store.records((SITE, address)) if record.key.name.startswith(kind))
+
+    look = [("X-Mailer", "Bulk"), ("Content-Type", "text/html")]
+    with database.open() as store:
+        story = Story(store)
+        story.now = time.time()
+        story.with_good_mail(20)
+        for number in range(3):
+            story.report(story.mail(4, f"pest@spam{number}.example", ip="203.0.113.9", extra=look), by=None)
+        for name, scores in {"heir": [0, 0], "rescued": [0] * 4 + [6, 0], "run": [0, 9, 9], "read": [0]}.items():
+            for score in scores:
+                story.mail(score, f"{name}@example.com")
+        story.scorer.save_counts(store)
+        site.configure(
+            awl={"model": "reputation", "origin": "trusted"}, store={"url": relay.before(database.url), "timeout": 5}
+        ).start()
+        for address, kind, to, ip, extra in [
+            ("heir@example.com", "inherited:", "bo", "198.51.100.7", [scanned(0, "pass")]),
+            ("rescued@example.com", "kept:", "bo", "198.51.100.7", [scanned(6)]),
+            ("lifted@spam.example", "lifted:", "bo", "203.0.113.9", [*look, scanned(4.5)]),
+            ("run@example.com", "run:", "bo", "198.51.100.7", [scanned(0)]),
+            ("read@example.com", "readers:", "cy", "198.51.100.7", [scanned(0)]),
+        ]:
+            before = weight(address, kind)
+            relay.trips = gate = OneWrite(address)
+            try:
+                status = site.send(fields(None, address, ip, extra), recipients=[f"{to}@example.test"])
+                assert "delta" in status and "skipped" not in status, (address, status)
+                wait_for(lambda gate=gate: gate.writes > 1, f"a later write for {address}")
+                assert weight(address, kind) == before
+            finally:
+                gate.opened.set()
+            wait_for(lambda a=address, k=kind, old=before: abs(weight(a, k) - old) > 0.5, f"{kind} of {address}")
