@@ -9,29 +9,27 @@ from collections.abc import Mapping, Sequence
 from awl.history import DAY
 from awl.models.reports import opinions
 from awl.models.reports.opinions import Recipient
-from awl.models.reports.row import names_of, person
-from awl.models.reports.scope import LIST, WHOLE
+from awl.models.reports.scope import LIST, NAME, WHOLE
 from awl.policy import Policy
 from awl.records import REPORTS, Identity, Record, RecordKey, faded, record_key
 
 _Records = Mapping[RecordKey, Record]
 _BY_THIS_RELEASE = 1.0  # the total of a reader's mark; release 1.2 wrote 0, and counted no kept mail
-
-
-def kept_key(policy: Policy, sender: Identity, recipient: str, facet: str) -> RecordKey:
-    return record_key(policy.username, sender.owner, f"kept:{sender.id}:{recipient}:{facet}")
+_KEPT_UNDER_1_2 = {WHOLE: 4.0, NAME: 2.0}
+"""What such a reader is taken to have kept. So a report covers a Reply-To before the name, which may be a form's."""
 
 
 class Keeping:
     """One recipient's records for one message."""
 
-    def __init__(self, policy: Policy, senders: Sequence[Identity], facets: Sequence[str], recipient: str) -> None:
-        """`senders` are the sender's identity, and then those that it had before."""
-        self._half_life = policy.half_life_days * DAY
-        self.names = names_of(recipient, policy)
-        self.people = [person(name) for name in self.names]
-        me, site = self.people[0], policy.username
-        self._kept = [{facet: kept_key(policy, one, me, facet) for facet in (WHOLE, *facets)} for one in senders]
+    def __init__(self, policy: Policy, senders: Sequence[Identity], facets: Sequence[str], people: list[str]) -> None:
+        """`senders` are the sender's identity, and then those that it had before. The first person is the address."""
+        self._half_life, self.people = policy.half_life_days * DAY, people
+        me, site = people[0], policy.username
+        self._kept = [
+            {facet: record_key(site, one.owner, f"kept:{one.id}:{me}:{facet}") for facet in (WHOLE, *facets)}
+            for one in senders
+        ]
         self._marks = [record_key(site, one.owner, f"reader:{one.id}:{me}") for one in senders]
         self.mark, self.all_kept = self._marks[0], self._kept[0][WHOLE]
         self._list: list[RecordKey] = []
@@ -46,21 +44,24 @@ class Keeping:
     def adds(self, messages: int, now: float, rescued: bool = False) -> list[Record]:
         return [Record(key, messages, float(rescued), now) for key in (*self._kept[0].values(), *self._list[:1])]
 
-    def found_in(self, records: _Records, now: float) -> Recipient:
-        kept, rescued = dict.fromkeys(self._kept[0], 0.0), 0.0
+    def kept_in(self, records: _Records, now: float = 0.0) -> dict[str, float]:
+        """In all, and for each facet. Without `now`, each is as it was at the latest such message."""
+        kept = dict.fromkeys(self._kept[0], 0.0)
         for keys in self._kept:
             for facet, key in keys.items():
                 if key in records:
-                    found = faded(records[key], now, self._half_life)
-                    kept[facet] += found.weight
-                    rescued += found.total if facet == WHOLE else 0.0
+                    kept[facet] += faded(records[key], now, self._half_life).weight
         if any(mark in records and records[mark].total != _BY_THIS_RELEASE for mark in self._marks):
-            kept = {facet: weight + opinions.KEEPING + 1 for facet, weight in kept.items()}
+            kept = {facet: weight + _KEPT_UNDER_1_2.get(facet[:1], 0.0) for facet, weight in kept.items()}
+        return kept
+
+    def found_in(self, records: _Records, now: float) -> Recipient:
+        rescued = sum(records[keys[WHOLE]].total for keys in self._kept if keys[WHOLE] in records)
         has_junked_list = False
         if self._list and (reports := records.get(self._list[1])):
             posts, junked, wanted = (faded(records.get(key), now, self._half_life).weight for key in self._list)
             has_junked_list = opinions.has_junked_list(reports.total, junked, posts + wanted)
-        return Recipient(self.people, kept, rescued, has_junked_list)
+        return Recipient(self.people, self.kept_in(records), rescued, has_junked_list)
 
 
 def with_readers(

@@ -196,7 +196,7 @@ class OldReport:
         self._of_1_1, self._of_1_0 = (
             record_key(user, address, f"report:{k}:{message}") for k in ("counted", "reputation")
         )
-        self._stances = [_stance_key(_crowd_key(one, policy), by) for one in known_as]
+        self._stance = _stance_key(_crowd_key(who, policy), by)
         if by == ADMIN:
             self._votes = {record_key(user, one.owner, f"{_ADMINS}{one.id}:{message}"): one for one in places}
             self.keys = [*self._votes, self._of_1_1, self._of_1_0]
@@ -208,15 +208,16 @@ class OldReport:
             for one in places
             for alias in aliases
         }
-        self.keys = [*self._votes, *self._stances]
+        self.keys = [*self._votes, self._stance]
 
     def found_in(self, records: _Records) -> Vote | None:
         if receipt := records.get(self._of_1_0):
             return Vote(ADMIN, receipt.total > receipt.weight * self._policy.score.required, True, receipt)
         return next((Vote.of(records[key]) for key in (*self._votes, self._of_1_1) if key in records), None)
 
-    def is_in_crowd(self, records: _Records) -> bool:
-        return any(key in records for key in self._stances)
+    def stance_in(self, records: _Records) -> float:
+        """The time of this user's latest report on the sender, negative for ham, or 0."""
+        return copysign(stance.time, stance.total) if (stance := records.get(self._stance)) else 0.0
 
     def take_back(self, store: Store, records: _Records) -> None:
         for key in self._votes.keys() & records.keys():

@@ -27,6 +27,7 @@ from awl.models.identities import (
 from awl.models.kept import Keeping, with_readers
 from awl.models.reports import scope, tally
 from awl.models.reports.opinions import KEEPING, Opinions, Question, Recipient
+from awl.models.reports.row import names_of, person
 from awl.models.weighing import LONGEST_RUN, REPORT_WEIGHT, Past
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_id, message_key, references
@@ -120,8 +121,8 @@ class Arrival:
         self._builds_history = sender.authentication is not Authentication.FAIL
         self._contacts = _contact_keys(facts, sender, policy)
         self.facets = scope.facets_of(facts, sender)
-        keeping = (Keeping(policy, keys.known_as, self.facets, to) for to in facts.recipients)
-        self.recipients = list({one.names[0]: one for one in keeping}.values())
+        people = {tuple(map(person, names_of(to, policy))) for to in facts.recipients}
+        self.recipients = [Keeping(policy, keys.known_as, self.facets, list(names)) for names in people]
 
     def update(self, also_read: Sequence[RecordKey]) -> Update:
         """The message's one transaction, which adds to the sender's records and reads what they held before."""

@@ -11,12 +11,12 @@ A report teaches the message's traits too, if these hold:
   mail, so no one user can undo the rest, however many messages they move.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from awl.history import DAY
 from awl.models import legacy
 from awl.models.identities import earlier_identities, identity, own_history, receipt_key
-from awl.models.kept import kept_key
+from awl.models.kept import Keeping
 from awl.models.reports import scope
 from awl.models.reports.log import Log, Page, page_id
 from awl.models.reports.row import ADMIN, Kind, Report, Teaches, names_of, person, reporter
@@ -24,7 +24,7 @@ from awl.models.reports.tally import ALL_HAM, NONE, Tally
 from awl.models.seals import Delivery, opened
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_key
-from awl.records import WHOLE_SITE, Identity, Record, RecordKey, fade, faded, record_key, secret_key
+from awl.records import WHOLE_SITE, Identity, Record, RecordKey, record_key, secret_key
 from awl.stores.base import Store, Update
 from awl.verdict import Authentication, Outcome, Sender
 
@@ -41,8 +41,8 @@ class Reporting:
         self._by, self._list = (ADMIN, sender.slot.user) if by == ADMIN else (reporter(by, policy), "")
         self._is_reputation = policy.model == "reputation"
         self._who = identity(sender) if self._is_reputation else Identity(sender.slot.address, sender.place)
-        known_as = [self._who, *(earlier_identities(sender, self._who) if self._is_reputation else ())]
-        self._pages = [page_id(self._by, self._list, one) for one in known_as]
+        self._known_as = [self._who, *(earlier_identities(sender, self._who) if self._is_reputation else ())]
+        self._pages = [page_id(name, self._list, one) for name in names_of(self._by, policy) for one in self._known_as]
         self._old = legacy.OldReport(policy, facts, sender, self._who, self._by)
 
         user, taught = sender.slot.user, person(self._by)
@@ -70,13 +70,13 @@ class Reporting:
 
             new = None if kind is None else self._bare_row(kind, delivery)._replace(stands=outcome != "withdrawn")
             if new and new.stands:
-                new = self._described(new, delivery, found, [row for row in page.rows.values() if row != earlier])
+                new = self._described(new, delivery, found)
             if self._write(page, earlier, pages[0], new):
                 self._old.take_back(self._store, found)
                 return outcome
 
     def _write(self, page: Page, earlier: Report | None, own_page: Page, new: Report | None) -> bool:
-        """The earlier report is on another page if the sender has been proven since."""
+        """The earlier report is on another page if the sender has been proven since, or if the user's login made it."""
         if earlier and page is not own_page:
             return self._log.write(page, [earlier]) and (new is None or self._log.write(own_page, [], new))
         return not (earlier or new) or self._log.write(own_page, [earlier] if earlier else [], new)
@@ -119,8 +119,8 @@ class Reporting:
         address = self._sender.slot.address
         return Report(delivery.message, self._by, kind, self._facts.time, address[-254:], *self._who, self._list)
 
-    def _described(self, row: Report, delivery: Delivery, found: _Records, others: Sequence[Report]) -> Report:
-        row = row._replace(is_in_old_crowd=self._old.is_in_crowd(found))
+    def _described(self, row: Report, delivery: Delivery, found: _Records) -> Report:
+        row = row._replace(old_stance=self._old.stance_in(found))
         if not self._is_reputation:
             return row
         row = row._replace(
@@ -135,9 +135,10 @@ class Reporting:
             facets=",".join(delivery.facets),
             run=int(found[self._began].total) if self._began in found else 0,
         )
-        if row.spam and row.recipient:
-            telling, covers = scope.telling(delivery.facets, self._kept(row, [row, *others]))
-            row = row._replace(telling=",".join(telling), covers=",".join(covers))
+        if row.recipient:
+            keeping = Keeping(self._policy, self._known_as, delivery.facets, [row.recipient])
+            kept = keeping.kept_in(self._store.update(Update(reads=keeping.reads())).records, row.time)
+            row = row._replace(kept=",".join(f"{round(weight, 2):g}" for weight in kept.values()))
         teaches = self._teaches(row, delivery, found)
         return row._replace(teaches=teaches, traits="" if teaches is Teaches.NOBODY else "".join(delivery.traits))
 
@@ -145,18 +146,6 @@ class Reporting:
         """Where the seal names no recipient. A login stands for the address in the copy, if that is the login's."""
         theirs = [names[0] for to in self._facts.recipients if self._by in (names := names_of(to, self._policy))]
         return "" if self._by == ADMIN else person(theirs[0] if theirs else self._by)
-
-    def _kept(self, row: Report, rows: Sequence[Report]) -> dict[str, float]:
-        """What the recipient was given of the sender's mail, less what was reported as spam, for each facet."""
-        now, facets = self._facts.time, [scope.WHOLE, *scope.split(row.facets)]
-        keys = {facet: kept_key(self._policy, self._who, row.recipient, facet) for facet in facets}
-        found = self._store.update(Update(reads=list(keys.values()))).records
-        kept = {facet: faded(found.get(key), now, self._half_life).weight for facet, key in keys.items()}
-        for other in rows:
-            if other.stands and other.spam and other.was_kept and other.recipient == row.recipient:
-                for facet in kept.keys() & {scope.WHOLE, *scope.split(other.facets)}:
-                    kept[facet] = max(kept[facet] - fade(now - other.arrived, self._half_life), 0.0)
-        return kept
 
     def _teaches(self, row: Report, delivery: Delivery, found: _Records) -> Teaches:
         """Backscatter looks just like a real bounce, so it teaches nothing."""

@@ -13,7 +13,7 @@ from awl.models import legacy, orders, seals
 from awl.models.hearing import hear
 from awl.models.past import Arrival, SenderKeys, Writes, contacts_made, receipt_for
 from awl.models.reporting import Reporting
-from awl.models.reports.row import ADMIN, Kind
+from awl.models.reports.row import ADMIN, Kind, reporter
 from awl.models.traits import Evidence, TraitCounts, Tuning
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.policy import Policy
@@ -72,7 +72,7 @@ class ReputationModel:
             was_stranger=evidence is not None,
             is_bounce=facts.is_bounce,
         )
-        recipient = arrival.recipients[0].names[0] if names else ""
+        recipient = reporter(facts.recipients[0], policy) if names else ""
         secret = before.records.get(self._secret_key) or self._first_secret(store, facts.time)
         return verdict._replace(seal=seals.sealed(secret, facts, keys.identity, delivery, recipient))
 

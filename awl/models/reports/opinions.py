@@ -12,12 +12,13 @@ recipient has been keeping.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from math import copysign
 from typing import NamedTuple
 
 from awl.models.reports import scope
 from awl.models.reports.scope import A_MESSAGE, WHOLE
-from awl.models.reports.tally import CROWD, UNSEEN, about
+from awl.models.reports.tally import CROWD, REPLACED, UNSEEN, about, on_behalf
 from awl.records import Sum
 from awl.verdict import Authentication, Reports, Verdict
 
@@ -28,18 +29,23 @@ _HAM_RELIEF, _HAM_MARGIN = 5.0, 3.0  # how far below the scanner's score at most
 _OWN_RELIEF = {Authentication.PASS: 10.0, Authentication.NONE: _HAM_RELIEF, Authentication.FAIL: 0.0}
 _MOST_RECIPIENTS = 10
 _HALF_FADED = 0.5
-KEEPING = 1.5
-"""To have kept more of a sender's messages than this is to be keeping them. One may just be unread spam."""
+KEEPING = 1.1
+"""To keep a second message before the first has faded away is to be keeping them. One may just be unread spam."""
 
 
 class Recipient(NamedTuple):
     names: Sequence[str]
     """Each `person` that may have reported for them."""
     kept: Mapping[str, float] = defaultdict(float)
-    """How much of the sender's mail they were given with each of this message's facets, and in all."""
+    """The sender's mail that they were given, in all and with each of this message's facets, as of the latest."""
     rescued: float = 0.0
     """How much of it the scanner had flagged."""
     has_junked_list: bool = False
+
+    @property
+    def on_behalf(self) -> list[str]:
+        """The same people, where they reported mail that came to another address."""
+        return [on_behalf(name) for name in self.names]
 
 
 class Question(NamedTuple):
@@ -53,12 +59,15 @@ class Question(NamedTuple):
     run: int = 0
 
     def names(self) -> Iterator[str]:
-        people = [name for one in self.recipients[:_MOST_RECIPIENTS] for name in one.names]
+        people = [name for one in self.recipients[:_MOST_RECIPIENTS] for name in (*one.names, *one.on_behalf)]
         for sender in self.senders:
-            yield about("excuse", sender, str(self.run))
-            for who in (CROWD, UNSEEN, self.admin, *people):
-                yield from (about(kind, sender, who) for kind in ("spam", "ham", "dispute"))
-                yield from (about("spam", sender, who, facet) for facet in self.facets)
+            yield from (
+                about("excuse", sender, str(self.run)),
+                about("spam", sender, REPLACED),
+                about("ham", sender, REPLACED),
+            )
+            for who, kind in product((CROWD, UNSEEN, self.admin, *people), ("spam", "ham", "dispute")):
+                yield from (about(kind, sender, who, facet) for facet in (WHOLE, *self.facets))
 
 
 class Opinions(NamedTuple):
@@ -97,42 +106,47 @@ class _Said:
 
 def opinions_in(question: Question, weights: Mapping[str, float], is_bounce: bool = False) -> Opinions:
     """`weights` are those of the tallies. A bounce is never junked for its address."""
-    said, recipients = _Said(question, weights), question.recipients
-    facets = [] if is_bounce else [*question.facets, WHOLE]
-    views = [_own_view(said, one, facets) for one in recipients] if len(recipients) <= _MOST_RECIPIENTS else []
+    said, recipients, facets = _Said(question, weights), question.recipients, [*question.facets, WHOLE]
+    junkable = [] if is_bounce else facets
+    views = [_own_view(said, one, facets, junkable) for one in recipients[: _MOST_RECIPIENTS + 1]]
     are_of_one_mind = bool(views) and (min(views) > 0 or max(views) < 0)  # a message has one header
 
-    not_kept = [facet for facet in facets if not any(one.kept[facet] > KEEPING for one in recipients)]
-    crowds = [(said.total("spam", CROWD, facet), said.total("spam", UNSEEN, facet)) for facet in not_kept]
-    seen_spam, unseen_spam = max(crowds, key=sum, default=(0.0, 0.0))
-    unseen_ham = said.total("ham", UNSEEN)
-    admins_spam = max((said.total("spam", question.admin, facet) for facet in facets), default=0.0)
-    admins_ham = said.total("ham", question.admin)
+    def crowd(kind: str, among: Sequence[str]) -> tuple[float, float]:
+        """The largest one, since a user can be in that of each facet."""
+        crowds = [(said.total(kind, CROWD, facet), said.total(kind, UNSEEN, facet)) for facet in among]
+        return max(crowds, key=sum, default=(0.0, 0.0))
 
-    disputing = [question.admin, *(name for one in recipients for name in one.names)]
+    not_kept = [facet for facet in junkable if not any(one.kept[facet] > KEEPING for one in recipients)]
+    (seen_spam, unseen_spam), (seen_ham, unseen_ham) = crowd("spam", not_kept), crowd("ham", facets)
+    admins_spam = max((said.total("spam", question.admin, facet) for facet in junkable), default=0.0)
+    admins_ham = max(said.total("ham", question.admin, facet) for facet in facets)
+
+    disputing = [question.admin, *(name for one in recipients for name in (*one.names, *one.on_behalf))]
     if not any(one.rescued > KEEPING for one in recipients):
         disputing.append(CROWD)
     return Opinions(
         own=min(views, key=abs) if are_of_one_mind else 0.0,
         spam=seen_spam + unseen_spam,
-        ham=said.total("ham", CROWD) + unseen_ham,
+        ham=seen_ham + unseen_ham,
         unseen=unseen_spam - unseen_ham,
         admins=Sum(admins_spam + admins_ham, admins_spam - admins_ham),
-        disputed=said.latest("dispute", disputing) > _HALF_FADED,
+        disputed=max(said.latest("dispute", disputing, facet) for facet in facets) > _HALF_FADED,
         excused=said.total("excuse", str(question.run)) > 0,
     )
 
 
-def _own_view(said: _Said, recipient: Recipient, facets: Sequence[str]) -> float:
-    """The less a report has faded, the later it is."""
-    ham = said.latest("ham", recipient.names)
+def _own_view(said: _Said, recipient: Recipient, facets: Sequence[str], junkable: Sequence[str]) -> float:
+    """The less a report has faded, the later it is. One on mail to another address spares what is kept at this one."""
+    everyone = [*recipient.names, *recipient.on_behalf]
     for facet in sorted(facets, key=scope.rung):
-        spam = said.latest("spam", recipient.names, facet)
-        if spam and (facet != WHOLE or spam >= ham):
+        heard = recipient.names if recipient.kept[facet] > KEEPING else everyone
+        spam = said.latest("spam", heard, facet) if facet in junkable else 0.0
+        ham = said.latest("ham", everyone, facet)
+        if spam and spam >= ham:
             return min(spam, 1.0)
-    if not ham:
-        return float(recipient.has_junked_list)
-    return 0.0 if said.latest("dispute", recipient.names) > ham else -min(ham, 1.0)
+        if ham:
+            return 0.0 if any(said.latest("dispute", everyone, one) > ham for one in facets) else -min(ham, 1.0)
+    return float(recipient.has_junked_list)
 
 
 def has_junked_list(posts_junked: float, junked: float, kept: float) -> bool:

@@ -58,18 +58,16 @@ class Report(NamedTuple):
     """It counts as good mail for its traits."""
     is_doubtful: bool = False
     """It was unproven mail in the name of an address that has been proven."""
-    is_in_old_crowd: bool = False
-    """A record of an earlier release already counts this user among the sender's reporters."""
+    old_stance: float = 0.0
+    """The time of this user's report on the sender in an earlier release, if there is one. It is negative for ham."""
     recipient: str = ""
     """The `person` to whom it was delivered."""
     arrived: float = 0.0
     kept_before: float | None = None
     """How much of the sender's mail the recipient had been given before it."""
     facets: str = ""
-    telling: str = ""
-    """Those of its facets that told it from kept mail."""
-    covers: str = ""
-    """The narrowest of those. These three are lists with commas."""
+    kept: str = ""
+    """What they had been given when the report was made, in all and with each facet. Both are lists with commas."""
     run: int = 0
     """The sender's run of flagged mail, if there was one."""
     teaches: Teaches = Teaches.NOBODY

@@ -1,15 +1,18 @@
 """What a report is about. Nothing here touches a store.
 
-One address can carry many people's mail, as a contact form or a code host does. So a spam report covers the
+One address can carry many people's mail, as a contact form or a code host does. So a report covers the
 narrowest thing that tells its message from the mail that the recipient has kept from that address. Those things are
 the message's facets, and from the narrowest they are: its author, by name or Reply-To; the address's tag; the
 address, where a newsletter has several; its list; and that it was addressed to someone else.
 
-If nothing tells it apart, or the recipient has kept nothing, the report covers the whole sender. Several reports in
-a row cover what they have in common, or else the whole sender too. A ham report always covers the whole sender.
+If nothing tells it apart, or the recipient has kept nothing, the report covers the whole sender. Several spam
+reports in a row cover what they have in common, or else the whole sender too. Two ham reports are enough for that.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 from awl.key import fold_address, mailbox
 from awl.models.identities import is_pooled
@@ -37,6 +40,7 @@ IN_A_ROW = 4
 """Three pests in a row are common at a contact form."""
 A_MESSAGE = 0.5
 """A weight above this is one message at least, though it may have faded."""
+_A_FEW = 1.5  # one earlier message with a facet may just be unread spam
 _LONGEST = 200
 
 
@@ -52,8 +56,8 @@ def facets_of(facts: Facts, sender: Sender) -> list[str]:
     headers, address = facts.headers, sender.slot.address
     untagged, facets = mailbox(address, "+"), []
     reply_to = headers.first("reply-to")[:_LONGEST]
-    if reply_to and (other := mailbox(fold_address(parse_sender(reply_to) or address), "+")) != untagged:
-        facets.append(REPLY_TO + digest(other)[:6])
+    other = mailbox(fold_address(parse_sender(reply_to) or address), "+") if reply_to else untagged
+    facets.append(REPLY_TO if other == untagged else REPLY_TO + digest(other)[:6])
     if sender.name or is_pooled(sender):
         facets.append(NAME + sender.name)
     if address != untagged:
@@ -68,52 +72,72 @@ def facets_of(facts: Facts, sender: Sender) -> list[str]:
     return facets
 
 
-def telling(facets: Sequence[str], kept: Mapping[str, float]) -> tuple[list[str], list[str]]:
-    """The facets that some of the kept mail lacks, and those of them that a report covers.
+class Scope(NamedTuple):
+    telling: list[str]
+    """The message's facets that some of the kept mail lacks."""
+    covers: list[str]
+    """The narrowest of those that the least kept mail has."""
 
-    It covers the narrowest of those that the least kept mail has.
-    """
-    found = [facet for facet in facets if kept[WHOLE] - kept[facet] > A_MESSAGE]
-    rank = {facet: (round(kept[facet]), rung(facet)) for facet in found}
-    return found, [facet for facet in found if rank[facet] == min(rank.values())]
+    @property
+    def words(self) -> str:
+        return "mail " + " or ".join(_WORDS[facet[:1]] for facet in self.covers)
 
 
-def covered(rows: Sequence[Report], half_life: float) -> dict[str, Report]:
-    """The report that decides each facet, and `WHOLE`, of one person's on one sender. They come in the order made."""
-    deciding: dict[str, Report] = {}
-    since_ham: list[Report] = []
-    for row in rows:
-        if row.spam:
-            since_ham.append(row)
-            deciding.update(dict.fromkeys(covered_alone(row), row))
+def scopes(rows: Sequence[Report], half_life: float) -> dict[Report, Scope]:
+    """Of one person's standing reports on one sender. What they have reported as spam was not kept after all."""
+    # A message is in a report's count if it arrived before the report. Within one second, the counts tell.
+    events = [(int(row.time), float(row.kept.partition(",")[0] or 0), True, row) for row in rows]
+    junked = (row for row in rows if row.spam and row.was_kept)
+    events += [(int(row.arrived), (row.kept_before or 0.0) + A_MESSAGE, False, row) for row in junked]
+    unwanted: dict[tuple[str, str], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
+    found = {}
+    for now, _, is_report, row in sorted(events, key=lambda event: event[:3]):
+        facets = [WHOLE, *split(row.facets)]
+        weights = (unwanted[row.recipient, facet] for facet in facets)
+        less = [weight * fade(now - then, half_life) for weight, then in weights]
+        if is_report:
+            given = map(float, split(row.kept))
+            found[row] = _scope(row, {f: max(n - m, 0.0) for f, n, m in zip(facets, given, less, strict=False)})
         else:
-            since_ham = []
-            deciding = {facet: old for facet, old in deciding.items() if facet not in split(row.facets)}
-            deciding[WHOLE] = row
-    for streak in _streaks(since_ham, half_life):
-        common = set.intersection(*(set(split(row.telling)) for row in streak))
-        widened = [facet for facet in common if rung(facet) == min(map(rung, common))] or [WHOLE]
-        for facet in widened:
-            rivals = [*streak, *([deciding[facet]] if facet in deciding else [])]
-            deciding[facet] = max(rivals, key=lambda row: (row.time, row.serial))
-    return deciding
+            unwanted |= {(row.recipient, facet): (weight + 1, now) for facet, weight in zip(facets, less, strict=True)}
+    return found
 
 
-def covered_alone(row: Report) -> list[str]:
-    """A list whose authors write from their own addresses is not junked whole by one report."""
+def _scope(row: Report, kept: Mapping[str, float]) -> Scope:
+    telling = [facet for facet in kept if kept[WHOLE] - kept[facet] > A_MESSAGE]
+    rank = {facet: (round(kept[facet]) * (kept[facet] > _A_FEW), rung(facet)) for facet in telling}
+    if telling:
+        return Scope(telling, [facet for facet in telling if rank[facet] == min(rank.values())])
+    # One report does not junk all the authors of a list, nor open the door to every shop behind an address.
     facets = split(row.facets)
-    if row.covers or not any(facet.startswith(ADDRESS) for facet in facets):
-        return split(row.covers) or [WHOLE]
-    return [facet for facet in facets if facet.startswith((NAME, ADDRESS))]
+    kinds = {facet[:1] for facet in facets}
+    is_shared = ADDRESS in kinds or (not row.spam and {TAG, NAME} <= kinds)
+    return Scope([], [facet for facet in facets if facet.startswith((NAME, ADDRESS))] if is_shared else [WHOLE])
 
 
-def scope_words(row: Report) -> str:
-    """What a spam report covers by itself."""
-    return "mail " + " or ".join(_WORDS[facet[:1]] for facet in covered_alone(row))
+def deciding(rows: Sequence[Report], scope_of: Mapping[Report, Scope], half_life: float) -> dict[str, Report]:
+    """The report that decides each facet, and `WHOLE`. `rows` are in the order in which they were made."""
+    found: dict[str, Report] = {}
+    alike: list[Report] = []
+    for row in rows:
+        alike = [*alike, row] if alike and alike[0].spam == row.spam else [row]
+        for facet in split(row.facets):
+            if facet in found and found[facet].spam != row.spam:
+                del found[facet]
+        found |= dict.fromkeys(scope_of[row].covers, row)
+    for streak in _streaks(alike, half_life):
+        common = set.intersection(*(set(scope_of[row].telling or scope_of[row].covers) for row in streak)) or {WHOLE}
+        for facet in (facet for facet in common if rung(facet) == min(map(rung, common))):
+            rivals = [*streak, *([found[facet]] if facet in found else [])]
+            found[facet] = max(rivals, key=lambda row: (row.time, row.serial))
+    return found
 
 
 def _streaks(rows: Sequence[Report], half_life: float) -> Iterator[Sequence[Report]]:
-    """Reported messages that came in a row, with no kept one between them."""
+    """Of reports of one kind, those that widen: any two of ham, or spam that came with no kept mail between."""
+    if rows and not rows[0].spam:
+        yield from pairwise(rows)
+        return
     dated = sorted((row for row in rows if row.kept_before is not None), key=lambda row: (row.arrived, row.kept_before))
     for start in range(len(dated) - IN_A_ROW + 1):
         first, *_, last = streak = dated[start : start + IN_A_ROW]

@@ -5,8 +5,8 @@ and does not fade, so the tally goes exactly when its last report does. These ar
 
 on:SENDER                  All reports on the sender. A message looks no further unless this is there.
 spam:SENDER:WHO:FACET      Those that say spam of its mail with that facet, or of all of it.
-ham:SENDER:WHO:            Those that say ham.
-dispute:SENDER:WHO:        Spam reports on its flagged mail.
+ham:SENDER:WHO:FACET       Those that say ham.
+dispute:SENDER:WHO:FACET   Spam reports on its flagged mail.
 excuse:SENDER:RUN:         Ham reports on its flagged mail, made during that run.
 junked:LIST:WHO            A person's spam reports on a list's posts; and `wanted:`, their ham reports.
 taught:WHO:TRAIT           A person's spam reports that teach everyone; and `private:`, those that teach only them.
@@ -14,10 +14,11 @@ spam-with:TRAIT            All spam reports that teach everyone. Here the total 
 good-with:TRAIT            What reports add to the good mail with the trait, or take from it.
 taught-ham:WHO, ham        The same as `taught:` and `spam-with:` for ham reports, whatever their traits.
 
-WHO is a person, the admin in one list, or the crowd, in which each user counts once.
+WHO is a recipient, a user who reported mail to another address, the admin in one list, or a crowd, in which each
+user counts once.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,8 +28,8 @@ from awl.models.reports.row import ADMIN, Kind, Report, Teaches, person
 from awl.reading.traits import TRAIT_ID
 from awl.records import WHOLE_SITE, Identity, Record, digest, fade
 
-CROWD, UNSEEN = "crowd", "unseen"
-"""The second is the crowd of those whose message the milter never judged."""
+CROWD, UNSEEN, REPLACED = "crowd", "unseen", "replaced"
+"""The second is of those whose message was never judged, and the third of earlier releases' reports that gave way."""
 ALL_HAM = "ham"
 _ADMINS_VOICES = 3  # the admin's word is as good as agreement
 _HAM_WEIGHT = 4.0  # in good messages
@@ -73,6 +74,10 @@ def admin_of(list_name: str) -> str:
     return f"admin={person(list_name)}"
 
 
+def on_behalf(user: str) -> str:
+    return f"for={user}"
+
+
 def about(kind: str, sender: str, who: str, facet: str = scope.WHOLE) -> str:
     return f"{kind}:{sender}:{who}:{facet}"
 
@@ -85,7 +90,9 @@ def shares_of(rows: Iterable[Report], half_life: float) -> Counter[Share]:
         if alike := [row for row in standing if row.is_doubtful == is_doubtful]:
             sender = sender_id(alike[0].sender.marked(UNPROVEN) if is_doubtful else alike[0].sender)
             shares[Share(f"on:{sender}", alike[-1].time)] += 1
-            shares.update(_admins(alike, sender) if alike[0].by == ADMIN else _a_users(alike, sender, half_life))
+            scope_of = scope.scopes(alike, half_life)
+            is_admins = alike[0].by == ADMIN
+            shares.update(_admins(scope_of, sender) if is_admins else _a_users(alike, scope_of, sender, half_life))
             excusing = (row for row in alike if row.kind is Kind.HAM and row.was_flagged and row.was_seen)
             shares.update(Share(about("excuse", sender, str(row.run)), row.time) for row in excusing)
     return shares
@@ -112,28 +119,32 @@ def changed(
     return after
 
 
-def _admins(rows: Sequence[Report], sender: str) -> Iterator[Share]:
+def _admins(scope_of: Mapping[Report, scope.Scope], sender: str) -> Iterator[Share]:
     """Each of the admin's reports counts."""
-    for row in rows:
+    for row, (_, covers) in scope_of.items():
         kind = "dispute" if row.is_dispute else row.kind.value
-        for facet in scope.covered_alone(row) if kind == "spam" else [scope.WHOLE]:
-            yield Share(about(kind, sender, admin_of(row.list), facet), row.time)
+        yield from (Share(about(kind, sender, admin_of(row.list), facet), row.time) for facet in covers)
 
 
-def _a_users(rows: Sequence[Report], sender: str, half_life: float) -> Iterator[Share]:
-    """Of a user's reports on the same thing only the latest counts: for them, for each alias, and in the crowd."""
-    user = person(rows[0].by)
-    audiences = {user: rows}
-    for recipient in {row.recipient for row in rows} - {user, ""}:
-        audiences[recipient] = [row for row in rows if row.recipient == recipient]
-    audiences[CROWD] = [row for row in rows if row.kind is not Kind.FILED and (row.was_seen or not row.is_dispute)]
+def _a_users(
+    rows: Sequence[Report], scope_of: Mapping[Report, scope.Scope], sender: str, half_life: float
+) -> Iterator[Share]:
+    """Of a user's reports on the same thing only the latest counts: for each recipient, for them, and in the crowd."""
+    user, audiences = person(rows[0].by), defaultdict(list)
+    for row in rows:
+        audiences[row.recipient or user].append(row)
+        if row.recipient not in (user, ""):
+            audiences[on_behalf(user)].append(row)
+        if row.kind is not Kind.FILED and (row.was_seen or not row.is_dispute):
+            audiences[CROWD].append(row)
     for who, heard in audiences.items():
-        for latest in [row for row in heard if row.is_dispute][-1:]:
-            yield Share(about("dispute", sender, who), latest.time)
-        for facet, row in scope.covered([row for row in heard if not row.is_dispute], half_life).items():
-            if who != CROWD or not row.is_in_old_crowd:
-                named = UNSEEN if who == CROWD and not row.was_seen else who
-                yield Share(about("spam" if row.spam else "ham", sender, named, facet), row.time)
+        disputes = {facet: row for row in heard if row.is_dispute for facet in scope_of[row].covers}
+        yield from (Share(about("dispute", sender, who, facet), row.time) for facet, row in disputes.items())
+        for facet, row in scope.deciding([row for row in heard if not row.is_dispute], scope_of, half_life).items():
+            named = UNSEEN if who == CROWD and not row.was_seen else who
+            yield Share(about("spam" if row.spam else "ham", sender, named, facet), row.time)
+    for latest in [row for row in audiences[CROWD] if row.old_stance and not row.is_dispute][-1:]:
+        yield Share(about("spam" if latest.old_stance > 0 else "ham", sender, REPLACED), abs(latest.old_stance))
 
 
 def _on_its_list(row: Report) -> Iterator[Share]:

@@ -1,6 +1,7 @@
 """What a list holds on a sender, what that would do, and the words in which `show` says so. Nothing is written."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
@@ -11,9 +12,9 @@ from awl.key import NO_NETWORK, mailbox, spellings
 from awl.message import Headers
 from awl.models import legacy, orders
 from awl.models.identities import identity, known_senders, owners_of, sender_for
-from awl.models.reports.log import Log
+from awl.models.reports.log import Log, page_id
 from awl.models.reports.row import ADMIN, Kind, Report
-from awl.models.reports.scope import WHOLE, covered_alone, scope_words
+from awl.models.reports.scope import WHOLE, scopes
 from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.records import ORDER, Record, fade, record_key, unescape
@@ -139,10 +140,15 @@ def entry_line(entry: Entry) -> str:
     )
 
 
-def report_line(row: Report) -> str:
-    done = "Filed out of Junk" if row.kind is Kind.FILED else f"Reported as {row.kind.value}"
-    narrow = f", for {scope_words(row)}" if row.spam and covered_alone(row) != [WHOLE] else ""
-    return f"{done} by {row.by or 'the admin'} on {_day(row.time)} ({row.place}){narrow}."
+def report_lines(rows: list[Report], half_life: float) -> Iterator[str]:
+    pages = defaultdict(list)
+    for row in rows:
+        pages[page_id(row.by, row.list, row.sender)].append(row)
+    scope_of = {row: scope for page in pages.values() for row, scope in scopes(page, half_life).items()}
+    for row in rows:
+        done = "Filed out of Junk" if row.kind is Kind.FILED else f"Reported as {row.kind.value}"
+        narrow = "" if scope_of[row].covers == [WHOLE] else f", for {scope_of[row].words}"
+        yield f"{done} by {row.by or 'the admin'} on {_day(row.time)} ({row.place}){narrow}."
 
 
 def order_line(order: Record) -> str:

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import click
 
-from awl.history import EntrySlot
+from awl.history import DAY, EntrySlot
 from awl.key import NO_NETWORK
 from awl.reading.domains import domain_of, same_owner
 from awl.verdict import Authentication, Sender
@@ -92,7 +92,7 @@ def _show_sender(
     origin, base = network_argument(ip, policy)[:2] if ip else (None, NO_NETWORK)
     with closing(open_for_command(config.store)) as store:
         entries, reports, senders, blocked = look_up(store, policy, users, address)
-        for line in (*map(showing.entry_line, entries), *map(showing.report_line, reports)):
+        for line in (*map(showing.entry_line, entries), *showing.report_lines(reports, policy.half_life_days * DAY)):
             say(line)
         for line in map(showing.order_line, orders_on(store, users, address)):
             say(line)

@@ -260,3 +260,54 @@ def test_reporting_and_withdrawing_does_not_revive_an_old_report(story):
     again = story.mail(0, auth="pass")
     assert [story.report(again, spam) for spam in (True, False)] == ["new", "withdrawn"]
     assert not story.would(0, auth="pass").junk
+
+
+def test_a_report_that_is_taken_back_no_longer_widens_another(story):
+    customer, pest = (mail(story, Reply_To=f"<{who}@example.net>") for who in ("ann", "pest"))
+    for one, spam, is_junked in ((customer, True, False), (pest, True, True), (customer, False, False)):
+        story.report(one, spam)
+        assert junked(story, Reply_To="<new@example.net>") == is_junked
+
+
+def test_what_was_kept_before_the_sender_was_proven_counts(story):
+    for number in range(3):
+        story.mail(0, f"Form <{FORM}>", extra=[("Reply-To", f"<c{number}@example.net>")])
+    story.report(mail(story))  # from a robot that gave no address
+    assert [junked(story), junked(story, Reply_To="<new@example.net>")] == [True, False]
+
+
+def test_a_ham_report_lets_no_other_shop_in(story):
+    story.report(mail(story, "Tea", "store+1@example.com", 12), False)
+    assert [junked(story, name=name, address="store+2@example.com", score=12) for name in ("Tea", "Pills")] == [
+        False,
+        True,
+    ]
+
+
+def test_a_second_ham_report_widens_the_first(story):
+    for _ in range(5):
+        mail(story)
+    for number, is_junked in enumerate([True, False]):
+        story.report(mail(story, score=12, Reply_To=f"<{number}@example.net>"), False)
+        assert junked(story, score=12, Reply_To="<new@example.net>") == is_junked
+
+
+def test_a_dispute_about_one_author_ends_no_other_authors_rescues(story):
+    for _ in range(9):
+        mail(story, "Ann")
+    story.report(mail(story, "Pest", score=6))
+    assert [junked(story, name=name, score=6) for name in ("Pest", "Ann")] == [True, False]
+
+
+def test_a_report_on_an_aliass_mail_spares_what_the_reporter_keeps_at_their_own_address(story):
+    for _ in range(3):
+        story.now += 183 * DAY
+        mail(story)
+    story.report(mail(story, to="info"))
+    assert [junked(story, to=to) for to in ("info", "bo")] == [True, False]
+
+
+def test_a_report_by_login_is_taken_back_by_address(story):
+    pest = mail(story)
+    assert story.scorer.report_by_user(story.copy_of(pest), True, story.store, "bo") == "new"
+    assert junked(story) and story.report(pest, None) == "withdrawn" and not junked(story)
