@@ -19,13 +19,11 @@ from typing import Any, NoReturn
 
 from awl.history import SITE, Entry, EntrySlot
 from awl.key import NO_NETWORK
-from awl.records import Record, RecordKey
+from awl.records import HISTORY, Record, RecordKey
 from awl.stores.base import chunks
 from awl.stores.errors import StoreError, StoreSettingError
 from awl.stores.table import Table, TableStore
 
-_KEEPS_NOTES = "!reports"
-"""Starts the owner of the records whose notes are kept."""
 _NOTE_BYTES = 6
 """As a whole number they have at most 15 digits, which a float holds exactly, even as text."""
 
@@ -133,7 +131,7 @@ class _CheckerTable(Table):
         self._put_note(key, "")
 
     def _note_entries(self, key: RecordKey) -> Iterator[Any]:
-        if key.owner.startswith(_KEEPS_NOTES):
+        if _keeps_note(key):
             for number in count():
                 if not (entry := self._fetch(_record_slot(key, f"note{number}"))).count:
                     return
@@ -144,7 +142,7 @@ class _CheckerTable(Table):
         return b"".join(parts).rstrip(b"\0").decode()
 
     def _put_note(self, key: RecordKey, note: str) -> None:
-        if key.owner.startswith(_KEEPS_NOTES) and note != self._note(key):
+        if _keeps_note(key) and note != self._note(key):
             for entry in reversed(list(self._note_entries(key))):  # so that a failure leaves no gap
                 self._checker.remove_entry(entry)
             for number, part in enumerate(chunks(note.encode(), _NOTE_BYTES)):
@@ -153,6 +151,11 @@ class _CheckerTable(Table):
     def delete_owner(self, user: str, owner: str) -> int:
         self.delete(EntrySlot(user, owner, NO_NETWORK))
         return 0
+
+
+def _keeps_note(key: RecordKey) -> bool:
+    """Notes cost calls, so only reports and histories have theirs. A history's keeps it from being inherited twice."""
+    return key.owner.startswith("!reports") or key.name.startswith(HISTORY)
 
 
 def _record_slot(key: RecordKey, part: str) -> EntrySlot:
