@@ -112,9 +112,11 @@ def opinions_in(question: Question, weights: Mapping[str, float], is_bounce: boo
     are_of_one_mind = bool(views) and (min(views) > 0 or max(views) < 0)  # a message has one header
 
     def crowd(kind: str, among: Sequence[str]) -> tuple[float, float]:
-        """The largest one, since a user can be in that of each facet."""
-        crowds = [(said.total(kind, CROWD, facet), said.total(kind, UNSEEN, facet)) for facet in among]
-        return max(crowds, key=sum, default=(0.0, 0.0))
+        """Those who say so of the whole sender, and the most who do of one facet: a user can be in several."""
+        crowds = {facet: (said.total(kind, CROWD, facet), said.total(kind, UNSEEN, facet)) for facet in among}
+        whole = crowds.pop(WHOLE, (0.0, 0.0))
+        narrow = max(crowds.values(), key=sum, default=(0.0, 0.0))
+        return whole[0] + narrow[0], whole[1] + narrow[1]
 
     not_kept = [facet for facet in junkable if not any(one.kept[facet] > KEEPING for one in recipients)]
     (seen_spam, unseen_spam), (seen_ham, unseen_ham) = crowd("spam", not_kept), crowd("ham", facets)

@@ -140,7 +140,10 @@ def _a_users(
     for who, heard in audiences.items():
         disputes = {facet: row for row in heard if row.is_dispute for facet in scope_of[row].covers}
         yield from (Share(about("dispute", sender, who, facet), row.time) for facet, row in disputes.items())
-        for facet, row in scope.deciding([row for row in heard if not row.is_dispute], scope_of, half_life).items():
+        deciding = scope.deciding([row for row in heard if not row.is_dispute], scope_of, half_life)
+        if who == CROWD and scope.WHOLE in deciding:  # it is added to the crowd of each facet
+            deciding = {scope.WHOLE: deciding[scope.WHOLE]}
+        for facet, row in deciding.items():
             named = UNSEEN if who == CROWD and not row.was_seen else who
             yield Share(about("spam" if row.spam else "ham", sender, named, facet), row.time)
     for latest in [row for row in audiences[CROWD] if row.old_stance and not row.is_dispute][-1:]:

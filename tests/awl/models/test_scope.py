@@ -311,3 +311,11 @@ def test_a_report_by_login_is_taken_back_by_address(story):
     pest = mail(story)
     assert story.scorer.report_by_user(story.copy_of(pest), True, story.store, "bo") == "new"
     assert junked(story) and story.report(pest, None) == "withdrawn" and not junked(story)
+
+
+def test_users_agree_though_their_reports_differ_in_width(story):
+    for user in USERS[:2] * 3:
+        mail(story, to=user)
+    for user in USERS[:3]:
+        story.report(mail(story, "Pest", to=user), by=user)
+    assert [junked(story, name=name, to="cy") for name in ("Pest", "Form")] == [True, False]
