@@ -26,7 +26,7 @@ records. Only those of a /24 still count; the rest wait for `expire`.
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from math import copysign
+from math import copysign, inf
 from typing import NamedTuple
 
 from awl.history import DAY
@@ -164,7 +164,7 @@ class OldOpinions:
         for sender in self._senders:
             inherited = records.get(sender.key(self._user, "inherited"))
             is_own = sender == self._senders[0] or not is_proven
-            until = now if is_own else inherited.time if inherited else 0.0
+            until = inf if is_own else inherited.time if inherited else 0.0
             disputes = (records.get(key) for key in self._dispute_keys(sender))
             admins, users = (
                 faded(one if one and one.time <= until else None, now, self._half_life) for one in disputes

@@ -73,7 +73,7 @@ class ReputationModel:
             is_bounce=facts.is_bounce,
         )
         recipient = reporter(facts.recipients[0], policy) if names else ""
-        secret = before.records.get(self._secret_key) or self._first_secret(store, facts.time)
+        secret = before.records.get(self._secret_key) or self._first_secret(store)
         return verdict._replace(seal=seals.sealed(secret, facts, keys.identity, delivery, recipient))
 
     def report_by_admin(self, facts: Facts, sender: Sender, spam: bool | None, store: Store) -> str:
@@ -116,8 +116,8 @@ class ReputationModel:
         if writes.adds:
             store.update(Update(self._half_life, writes.adds))
 
-    def _first_secret(self, store: Store, now: float) -> Record:
-        secret = seals.new_secret(self._secret_key, now)
+    def _first_secret(self, store: Store) -> Record:
+        secret = seals.new_secret(self._secret_key)
 
         def keep_the_first(found: Mapping[RecordKey, Record]) -> dict[RecordKey, Record]:
             nonlocal secret

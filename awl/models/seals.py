@@ -8,6 +8,7 @@ one message are one report. The recipient is a digest, masked with that key, sin
 import hashlib
 import hmac
 import secrets
+import time
 from base64 import urlsafe_b64encode
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -37,8 +38,8 @@ class Delivery(NamedTuple):
     is_bounce: bool = False
 
 
-def new_secret(key: RecordKey, now: float) -> Record:
-    return Record(key, secrets.randbelow(10**15), secrets.randbelow(10**15), now)
+def new_secret(key: RecordKey) -> Record:
+    return Record(key, secrets.randbelow(10**15), secrets.randbelow(10**15), time.time())
 
 
 def sealed(secret: Record, facts: Facts, sender: Identity, delivery: Delivery, recipient: str) -> Seal:

@@ -104,11 +104,11 @@ def test_reports_reach_no_further_than_they_did(site):
 
 @each_store
 def test_a_newsletters_readers_outweigh_three_users_but_not_six(site):
-    letter = used.NEWSLETTER._replace(to="reader14")
+    letter = used.NEWSLETTER._replace(to="newcomer")
     assert spam(site, letter) == [False]
     for number in (3, 4, 5):
         site.run("learn", "--by", address(f"reader{number}"), "--spam", "reader0.eml")
-    assert spam(site, letter) == [True]
+    assert spam(site, letter, letter._replace(to="reader14")) == [True, False]
 
 
 @each_store

@@ -76,16 +76,26 @@ def test_the_names_of_records_and_of_shortened_text():
     store = OverlayStore()
     for model in ("awl", "reputation"):
         scorer = Scorer(Policy(model=model))
-        facts = read_facts(Message(Headers(lines.items())), scorer.policy)
+        facts = read_facts(Message(Headers(lines.items()), time=1e9), scorer.policy)
         scorer.decide(facts, store)
         scorer.report_by_admin(facts, True, store)
         scorer.report_by_user(facts, True, store, "bo")
-    message, place = "c4376abd528cc0235adff181", "328aea61e5ae"
+    message = "c4376abd528cc0235adff181"
     assert {record.key.name for record in store.records(("GLOBAL", "ann@example.com"))} == {
-        *(f"{kind}:{message}" for kind in ("seen", "report:awl", f"report:admin:{place}")),
-        *("address:ip=198.51", "reported:address:ip=198.51"),
-        *(f"vote:{place}:{message}:bo", f"stance:{place}:bo", f"crowd:{place}"),
+        *(f"{kind}:{message}" for kind in ("seen", "report:awl")),
+        "address:ip=198.51",
     }
+    parts = sorted(
+        record for record in store.records(("GLOBAL", "!reports@site")) if "08ec7bc978adb677" in record.key.name
+    )
+    assert [part.key.name for part in parts] == [
+        "page:08ec7bc978adb677",
+        *(f"row:08ec7bc978adb677:0:0{number}" for number in range(4)),
+    ]
+    assert "".join(part.note for part in parts[1:]) == (
+        '[1,"c4376abd528cc023","bo","spam",1000000000.0,"ann@example.com","ann@example.com","ip=198'
+        '.51","",1,1,1,0,0,0,0,0.0,"",0.0,null,"","",0,"",""]'
+    )
     assert "".join(trait.id for trait in facts.traits) == (
         "09odxLLaYsAexLLh3dnnmy9mCaCwx0T1992eR3RM4RM9qh9Mm53d8dI8vF8wX61073d9XV9hq9bH9TY"
     )

@@ -32,7 +32,7 @@ def test_reports_are_taken_back_singly_or_by_user(site):
         site.run("learn", "--by", user, "--spam", *files)
     assert "is withdrawn" in site.run("learn", "--by", CY, "--undo", files[0]).out
     assert "Took back 3 reports" in site.run("forget", "--reports-by", BO.upper()).out
-    assert [round(row.get("reports", {}).get("delta", 0), 1) for row in site.replay(*files)] == [0, 1, 1]
+    assert [round(row.get("reports", {}).get("spam", 0), 1) for row in site.replay(*files)] == [0, 1, 1]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ def lands(site):
 
 def test_orders_hold_at_any_score_until_they_are_lifted(site, lands):
     site.run("welcome", ANN)
-    site.run("block", "pest+one@example.org")
+    site.run("block", "pest@example.org")
     for _ in range(2):
         assert {lands(score, auth=auth) for score in (11, 40, 90) * 3 for auth in ("pass", None)} == {"INBOX"}
         assert {lands(score, f"pest+{score}@example.org") for score in (-3, -40, -90) * 3} == {"Junk"}

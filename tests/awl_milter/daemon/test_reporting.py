@@ -103,7 +103,7 @@ def test_a_report_that_the_store_fails_holds_back_that_users_later_ones_and_no_o
     site.run("learn", "--by", "di", "--spam", input=as_bytes(fields(sender="old@example.org")))  # makes the tables
     with closing(sqlite3.connect(site.folder / "list.sqlite", isolation_level=None, timeout=30)) as database:
         database.execute(
-            "CREATE TRIGGER refuse BEFORE INSERT ON awl_records_v1 WHEN NEW.owner = 'first@example.com'"
+            "CREATE TRIGGER refuse BEFORE INSERT ON awl_records_v1 WHEN NEW.note LIKE '%first@%'"
             " BEGIN SELECT RAISE(ABORT, 'refused'); END"
         )
         for user, sender in (("bo", "first"), ("bo", "second"), ("cy", "other")):
