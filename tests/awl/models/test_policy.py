@@ -21,7 +21,7 @@ from awl.models.reports.tally import Share, Tally
 from awl.models.traits import Evidence
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.reading.facts import Facts
-from awl.records import WHOLE_SITE, Sum
+from awl.records import WHOLE_SITE, Record, Sum
 from awl.verdict import Authentication, Influence, NoCredit, Outcome, Sender, Stream, StreamKind, Verdict
 from tests.support.mail import fields
 from tests.support.story import Story, scanned
@@ -105,6 +105,10 @@ GOOD = {"messages": of(9, -1)}
         (30, {"order": -1, "opinions": Opinions(spam=9)}, -28),
         (30, {"order": -1, "facts": {"required": 8}}, -25),
         (1, {"order": -1}, 0),
+        (9, {"order": -0.5}, -7),
+        (9, {"policy": {"factor": 0}}, 0),
+        (7, {"messages": Sum(11, 18), "flagged": of(2, 9)}, 11 / 12 * (9 / 6 - 7) / 2),
+        (7, {"messages": Sum(13, 18), "flagged": of(2, 9)}, 13 / 14 * (18 / 13 - 7) / 2),
         (30, {"order": -1, "opinions": Opinions(own=0.5)}, -24),
         (2, {"order": 1, "policy": {"factor": 0}}, 0),
         (7, {"opinions": Opinions(ham=3)}, -5),
@@ -145,7 +149,7 @@ def test_what_ends_the_credit(score, how, why):
 def test_a_verdict_names_its_history_and_shares():
     verdict = weighed(7, **GOOD)
     assert (verdict.count, verdict.mean, weighed(7).mean) == (9, -1, None)
-    assert [weighed(3, order=order).influences for order in (1, -1)] == [
+    assert [weighed(3, order=order).influences for order in (0.5, -0.5)] == [
         (Influence("blocked", 0, 0, 3),),
         (Influence("welcomed", 0, 0, -1),),
     ]
@@ -222,6 +226,12 @@ def with_traits(points):
         (with_traits(3), Opinions(spam=2), 2, 0),
         (with_traits(-0.5), Opinions(spam=2), 2, 2),
         (Verdict(9), Opinions(ham=1), 2, -0.5),
+        (Verdict(0), Opinions(spam=3), 3, 6),
+        (Verdict(9), Opinions(ham=2.4), 99, -4),
+        (Verdict(7, required=8), Opinions(own=-1), 0, -2),
+        (Verdict(0, delta=0.5, required=1), Opinions(own=-0.2), 0, -1.5),
+        (Verdict(9, authentication=FAIL), Opinions(ham=1), 1, 0),
+        (Verdict(20, delta=6, authentication=FAIL), Opinions(own=-1), 0, -5),
         (Verdict(20, authentication=PASS), Opinions(ham=3), 99, -5),
         (Verdict(20, authentication=PASS), Opinions(own=-1), 0, -10),
         (Verdict(20, delta=30, authentication=PASS), Opinions(own=-1), 0, -15),
@@ -270,18 +280,27 @@ TWO = {"recipients": [reader(), reader("cy")]}
         ({"spam bo": 1}, TWO, {}),
         ({"ham bo": 1}, TWO, {}),
         ({"spam bo": 1, "ham cy": 1}, TWO, {}),
+        ({"spam bo": 0.5, "ham cy": 0.4}, TWO, {}),
         ({"spam bo": 1, "spam cy": 0.5}, TWO, {"own": 0.5}),
         ({"ham bo": 1, "ham cy": 0.5}, TWO, {"own": -0.5}),
         ({"spam cy": 1, "spam bo": 1}, {"recipients": [reader()] * 9 + [reader("cy")]}, {"own": 1}),
-        ({"spam bo": 1}, {"recipients": [reader()] * 11}, {}),
+        ({"spam bo": 1}, {"recipients": [reader()] * 10 + [reader("cy")]}, {}),
+        ({"spam for=bo": 1}, {"recipients": [reader(kept={"": 1.1})]}, {"own": 1}),
+        ({"spam for=bo": 1}, {"recipients": [reader(kept={"": 1.2})]}, {}),
+        ({"ham bo n1": 0.3, "spam bo": 1}, {}, {"own": -0.3}),
+        (
+            {"ham crowd": 3, "ham crowd n1": 2, "ham crowd l1": 1, "ham unseen": 4, "ham unseen n1": 5},
+            {},
+            {"ham": 14, "unseen": -9},
+        ),
         ({"spam bo": 1, "spam crowd": 3, "spam admin": 1}, {"is_bounce": True}, {}),
-        ({"spam crowd": 3, "spam crowd n1": 2, "spam unseen n1": 5}, {}, {"spam": 7, "unseen": 5}),
+        ({"spam crowd": 3, "spam crowd n1": 2, "spam unseen n1": 5}, {}, {"spam": 10, "unseen": 5}),
         ({"ham crowd": 3, "ham unseen": 2}, {}, {"ham": 5, "unseen": -2}),
-        ({"spam crowd": 3}, {"recipients": [reader(kept={"": 1.5})]}, {"spam": 3}),
-        ({"spam crowd": 3, "spam crowd n1": 1}, {"recipients": [reader(kept={"": 1.6})]}, {"spam": 1}),
+        ({"spam crowd": 3}, {"recipients": [reader(kept={"": 1.1})]}, {"spam": 3}),
+        ({"spam crowd": 3, "spam crowd n1": 1}, {"recipients": [reader(kept={"": 1.2})]}, {"spam": 1}),
         ({"spam admin n1": 5, "spam admin": 1, "ham admin": 2}, {}, {"admins": Sum(7, 3)}),
-        ({"dispute crowd": 1}, {"recipients": [reader(rescued=1.5)]}, {"disputed": True}),
-        ({"dispute crowd": 1}, {"recipients": [reader(rescued=1.6)]}, {}),
+        ({"dispute crowd": 1}, {"recipients": [reader(rescued=1.1)]}, {"disputed": True}),
+        ({"dispute crowd": 1}, {"recipients": [reader(rescued=1.2)]}, {}),
         ({"excuse 7": 0.1}, {}, {"excused": True}),
         ({"excuse 6": 1}, {}, {}),
     ],
@@ -296,11 +315,13 @@ def test_a_dispute_lapses_after_a_half_life(who):
 
 
 def test_when_a_list_is_lost():
-    cases = [(4, 4, 4.4), (5, 0.6, 0.6), (3, 3, 3), (4, 4, 4.5), (4, 4, 9), (4, 0.5, 0.5), (4, 0.1, 0.1)]
+    cases = [(4, 4, 4.4), (5, 0.6, 0.6), (3, 3, 3), (4, 4, 4.5), (4, 4, 8.2), (4, 0.5, 0.5), (4, 0.1, 0.1)]
     assert [has_junked_list(*case) for case in cases] == [True] * 2 + [False] * 5
 
 
-def row(kind="spam", time=0.0, by="bo", **more):
+def row(kind="spam", time=0.0, by="bo", unlike="", **more):
+    """`unlike` are facets that none of the kept mail has."""
+    more |= {"facets": unlike, "kept": "99" + ",0" * len(unlike.split(","))} if unlike else {}
     return Report("m", by, Kind(kind), time, "ann@example.com", "ann@example.com", "ip=198.51", **more)
 
 
@@ -309,7 +330,9 @@ def row(kind="spam", time=0.0, by="bo", **more):
     [
         ({"": 9, "n": 8.5, "l": 9}, "", ""),
         ({"": 9, "n": 8.4, "l": 9}, "n", "n"),
-        ({"": 9, "n": 2, "l": 0}, "nl", "l"),
+        ({"": 9, "n": 1.6, "l": 0}, "nl", "l"),
+        ({"": 9, "n": 1.5, "l": 0}, "nl", "n"),
+        ({"": 9, "n": 3, "l": 2}, "nl", "l"),
         ({"": 9, "r": 0.4, "n": 0, "t": 0}, "rnt", "rn"),
         ({"": 9, "t": 0, "a": 0}, "ta", "t"),
         ({"": 9, "a": 0, "l": 0}, "al", "a"),
@@ -317,7 +340,29 @@ def row(kind="spam", time=0.0, by="bo", **more):
     ],
 )
 def test_what_tells_a_message_from_kept_mail(kept, telling, covers):
-    assert scope.telling(list(filter(None, kept)), kept) == (list(telling), list(covers))
+    one = row(facets=",".join(filter(None, kept)), kept=",".join(map(str, kept.values())))
+    assert scope.scopes([one], HALF_LIFE) == {one: (list(telling), list(covers) or [""])}
+
+
+@pytest.mark.parametrize(
+    ("junked", "given", "telling"),
+    [
+        ({}, "0.75,0", []),
+        ({}, "0.8,0", ["n1"]),
+        ({"facets": "n1"}, "1,0.5", []),
+        ({"facets": "n1"}, "1.1,0.5", ["n1"]),
+        ({"facets": "n1"}, "0.8,0", ["n1"]),
+        ({"facets": "n1"}, "0.7,0", []),
+        ({"was_kept": False}, "0.75,0", ["n1"]),
+        ({"kind": "ham"}, "0.75,0", ["n1"]),
+        ({"recipient": "al"}, "0.75,0", ["n1"]),
+        ({"arrived": 300, "kept_before": 0.0}, "1.4,0", []),
+        ({"arrived": 300, "kept_before": 1.0}, "1.4,0", ["n1"]),
+    ],
+)
+def test_what_was_reported_as_spam_was_not_kept(junked, given, telling):
+    other, one = row(**{"time": 900, "arrived": 100, "was_kept": True} | junked), row(time=300, facets="n1", kept=given)
+    assert scope.scopes([one, other], HALF_LIFE)[one].telling == telling
 
 
 @pytest.mark.parametrize(
@@ -336,38 +381,45 @@ def test_a_messages_facets(address, headers, sender, kinds):
     lines = Headers(list({"To": "bo@example.test", **headers}.items()))
     facts = Facts(0, None, None, None, 0.0, lines, recipients=["Bo@example.test"])
     found = scope.facets_of(facts, Sender(EntrySlot("", address, "198.51"), authentication=PASS, **sender))
-    assert "".join(facet[0] for facet in found) == kinds
+    assert "".join(facet[0] for facet in found if facet != scope.REPLY_TO) == kinds
 
 
 def covered(*rows):
-    return {facet: one.time for facet, one in scope.covered(rows, HALF_LIFE).items()}
+    return {facet: one.time for facet, one in scope.deciding(rows, scope.scopes(rows, HALF_LIFE), HALF_LIFE).items()}
 
 
 def test_which_report_decides():
-    narrow = [row(time=number, covers=f"n{number}") for number in (1, 2)]
+    narrow = [row(time=number, unlike=f"n{number}") for number in (1, 2)]
     assert covered(*narrow, row("ham", 3, facets="n1")) == {"n2": 2, "": 3}
     assert covered(row(facets="n1,t1,a1,l1"), row(time=1, facets="n2,l1")) == {"n1": 0, "a1": 0, "": 1}
-    assert covered(row(facets="n1,a1,l1", covers="l1")) == {"l1": 0}
-    assert scope.scope_words(row(covers="r1,n1")) == "mail with the same Reply-To or with the same name"
+    assert covered(row(facets="n1,a1,l1", kept="9,9,9,0")) == {"l1": 0}
+    assert [covered(row(kind, facets="n1,t1")) for kind in ("spam", "ham")] == [{"": 0}, {"n1": 0}]
+    assert [covered(row("ham", facets=facets)) for facets in ("n1", "t1", "n1,t1,l1")] == [{"": 0}] * 2 + [{"n1": 0}]
+    assert covered(row("ham", unlike="n1")) == {"n1": 0}
+    assert covered(row("ham", unlike="n1"), row("ham", 1, unlike="n2")) == {"n1": 0, "n2": 1, "": 1}
+    assert covered(row(unlike="l1"), row(time=1, unlike="n1,l1")) == {"l1": 0, "n1": 1}
+    assert covered(row("ham", unlike="l1"), row(time=1, unlike="n1,l1")) == {"n1": 1}
+    assert scope.Scope([], ["r1", "n1"]).words == "mail with the same Reply-To or with the same name"
 
 
 @pytest.mark.parametrize(("between", "common", "wide"), [(0.4, "", ""), (0.4, ",l1,e", "l1"), (0.5, "", None)])
 def test_four_in_a_row_widen_a_report_by_what_was_kept_as_it_has_faded(between, common, wide):
     kept_before = [16, 8.5, 4.75, 2 + 0.125 + 0.25 + between]  # the third went to Junk
     rows = [
-        row(time=n, covers=f"n{n}", telling=f"n{n}{common}", arrived=(n + 7) * 100, kept_before=kept, was_kept=n != 2)
+        row(time=n, unlike=f"n{n}{common}", arrived=(n + 1) * 100, kept_before=kept, was_kept=n != 2)
         for n, kept in enumerate(kept_before)
     ]
     narrow = {f"n{n}": n for n in range(4)}
     assert covered(*rows) == narrow | ({} if wide is None else {wide: 3})
     assert covered(*rows[:3]).keys() == {"n0", "n1", "n2"}
     assert covered(*rows[:2], row("ham", 1.5), *rows[2:]) == narrow | {"": 1.5}
-    assert covered(*rows, row(time=9, covers=wide or "")) == narrow | {wide or "": 9}
+    assert covered(*rows, row(time=9, unlike=wide or "")) == narrow | {wide or "": 9}
 
 
 def shares(*rows):
     """Each with its time, and with names for the digests."""
     names = {person("bo"): "bo", tally.sender_id(row().sender): "ann", tally.admin_of(""): "admin"}
+    names[tally.on_behalf(person("bo"))] = "for-bo"
     found = {}
     for share in tally.shares_of(rows, HALF_LIFE).elements():
         name = " ".join(names.get(part, part) for part in share.name.split(":")).strip()
@@ -391,10 +443,16 @@ LESSON = {"traits": "-", "teaches": Teaches.EVERYONE, "arrived": -5}
         ([row("ham", serial=2), row(serial=1)], HAM),
         ([row("filed")], OWN_HAM),
         ([row(was_seen=False)], OWN_SPAM | {"spam ann unseen": 0}),
-        ([row(is_in_old_crowd=True)], OWN_SPAM),
+        (
+            [row(was_seen=False, recipient="al")],
+            {"on ann": 0, "spam ann for-bo": 0, "spam ann al": 0, "spam ann unseen": 0},
+        ),
+        ([row(time=-1, old_stance=-0.5), row(old_stance=0.5)], SPAM | {"spam ann replaced": 0.5}),
+        ([row(old_stance=-0.5)], SPAM | {"ham ann replaced": 0.5}),
+        ([row(unlike="n1"), row(time=-1)], {"on ann": 0, "spam ann bo n1": 0, "spam ann bo": -1, "spam ann crowd": -1}),
         (
             [row(recipient="al"), row(time=-1, recipient="zo"), row(time=1)],
-            dict.fromkeys(SPAM, 1) | {"spam ann al": 0, "spam ann zo": -1},
+            dict.fromkeys(SPAM, 1) | {"spam ann al": 0, "spam ann zo": -1, "spam ann for-bo": 0},
         ),
         (
             [row(time=time, was_flagged=True) for time in (-2, -1, 0)],
@@ -408,9 +466,9 @@ LESSON = {"traits": "-", "teaches": Teaches.EVERYONE, "arrived": -5}
         ([row("ham", **POST)], HAM | {"wanted l1 bo": -5}),
         ([row(**POST)], SPAM),
         ([row("ham", was_kept=True, **POST)], HAM),
-        ([row(by=ADMIN, covers="n1", was_kept=True, **POST)], {"on ann": 0, "spam ann admin n1": 0}),
-        ([row(by=ADMIN, covers="n1", was_flagged=True)], {"on ann": 0, "dispute ann admin": 0}),
-        ([row("ham", by=ADMIN, covers="n1")], {"on ann": 0, "ham ann admin": 0}),
+        ([row(by=ADMIN, kept="9,0,9", was_kept=True, **POST)], {"on ann": 0, "spam ann admin n1": 0}),
+        ([row(by=ADMIN, unlike="n1", was_flagged=True)], {"on ann": 0, "dispute ann admin n1": 0}),
+        ([row("ham", by=ADMIN, unlike="n1")], {"on ann": 0, "ham ann admin n1": 0}),
         ([row(was_good=True, **LESSON)], SPAM | {SITE[0]: (0, 1, SITE[1], 1), SITE[2]: (-5, -1, "", 1)}),
         ([row("ham", **LESSON)], HAM | {"taught-ham bo": (0, 1, "ham", 1), SITE[2]: (0, 4, "", 1)}),
         ([row(traits="-", teaches=Teaches.REPORTER)], SPAM | {f"private bo {WHOLE_SITE}": 0}),
@@ -430,6 +488,7 @@ def test_doubtful_reports_are_tallied_apart():
 
 
 def test_tallies_fade_and_a_pool_counts_each_feeder_once():
+    assert Tally.of(Record(None, 2.5, 2, 300)) == Tally(2.5, 2, 300)
     early, late = (Share("own", time, 2.0, "pool", 3) for time in (100, 300))
     both = tally.changed({}, Counter(), Counter([early, late]), HALF_LIFE)
     assert both == {"own": Tally(2.5, 2, 300), "pool": Tally(2.5, 3, 300)}
@@ -452,3 +511,36 @@ def test_a_retry_is_not_counted_again_for_its_traits():
     first = counts()
     story.now += DAY / 24
     assert {key: found for key, found in counts().items() if key in first} == first
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "widens"), [(0, 3, True), (0, 3.6, False), (2, 5, True), (2, 7, False), (9, 0, True)]
+)
+def test_a_kept_message_between_reported_ones_breaks_the_row(first, last, widens):
+    rows = [
+        row(unlike=f"n{n}", kept_before=kept, was_kept=True, arrived=n / 1e6)
+        for n, kept in enumerate([first, 1, 1, last])
+    ]
+    assert ("" in covered(*rows)) is widens
+
+
+def test_a_row_may_begin_and_end_with_nothing_kept():
+    assert "" in covered(*(row(unlike=f"n{n}", kept_before=0.0) for n in range(4)))
+
+
+def test_others_ham_reports_on_disputed_mail_take_off_only_what_history_added():
+    assert weigh_against_readers(Verdict(20, delta=6), Opinions(ham=3), 0, True).reports.delta == -5
+
+
+def test_a_score_of_zero_is_a_score():
+    assert [outcome_of(Verdict(0), threshold, False) for threshold in (0, 1)] == [Outcome.FLAGGED, Outcome.GOOD]
+
+
+def test_three_clean_messages_end_any_run_and_two_do_not():
+    story = Story()
+    story.mail(-1, times=30)
+    story.mail(7, times=9)
+    story.mail(-1, times=2)
+    assert story.would(7).verdict.no_credit is NoCredit.RUN
+    story.mail(-1)
+    assert story.would(7).verdict.no_credit is None
