@@ -279,6 +279,8 @@ TWO = {"recipients": [reader(), reader("cy")]}
         ({}, {"recipients": [reader(has_junked_list=True)]}, {"own": 1}),
         ({"spam bo": 1}, TWO, {}),
         ({"ham bo": 1}, TWO, {}),
+        ({"spam for=bo": 1}, {}, {"own": 1}),
+        ({"spam bo": 1, "spam cy": 1}, {"recipients": [reader()] * 10 + [reader("cy")]}, {}),
         ({"spam bo": 1, "ham cy": 1}, TWO, {}),
         ({"spam bo": 0.5, "ham cy": 0.4}, TWO, {}),
         ({"spam bo": 1, "spam cy": 0.5}, TWO, {"own": 0.5}),
@@ -332,6 +334,7 @@ def row(kind="spam", time=0.0, by="bo", unlike="", **more):
         ({"": 9, "n": 8.4, "l": 9}, "n", "n"),
         ({"": 9, "n": 1.6, "l": 0}, "nl", "l"),
         ({"": 9, "n": 1.5, "l": 0}, "nl", "n"),
+        ({"": 9, "n": 1, "l": 0}, "nl", "n"),
         ({"": 9, "n": 3, "l": 2}, "nl", "l"),
         ({"": 9, "r": 0.4, "n": 0, "t": 0}, "rnt", "rn"),
         ({"": 9, "t": 0, "a": 0}, "ta", "t"),
@@ -357,6 +360,7 @@ def test_what_tells_a_message_from_kept_mail(kept, telling, covers):
         ({"kind": "ham"}, "0.75,0", ["n1"]),
         ({"recipient": "al"}, "0.75,0", ["n1"]),
         ({"arrived": 300, "kept_before": 0.0}, "1.4,0", []),
+        ({"arrived": 300, "kept_before": 1.0}, "1.6,0.5", []),
         ({"arrived": 300, "kept_before": 1.0}, "1.4,0", ["n1"]),
     ],
 )
@@ -544,3 +548,7 @@ def test_three_clean_messages_end_any_run_and_two_do_not():
     assert story.would(7).verdict.no_credit is NoCredit.RUN
     story.mail(-1)
     assert story.would(7).verdict.no_credit is None
+
+
+def test_a_report_on_the_whole_sender_leaves_a_recipients_narrow_one():
+    assert {"spam ann al", "spam ann al n1"} <= shares(row(recipient="al"), row(recipient="al", unlike="n1")).keys()
