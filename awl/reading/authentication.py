@@ -5,6 +5,9 @@ site's ids, and signatures that we verified, count too. A message passes if DMAR
 same owner signed it. A sending service's own signature proves nothing about its customer, and SPF alone is
 about the envelope. A failure of DMARC outweighs everything else.
 
+SpamAssassin names no domain, so its word counts only where the sender cannot have chosen what it is about: From
+must leave no doubt of the author's domain, and DMARC_PASS must not rest on an ARC seal, which anybody can make.
+
 An Authentication-Results header (RFC 8601) under one of the site's authserv-ids is believed, so the site must
 delete those that come with the message. `claims_id` is the one test for both, so all that is believed is
 deleted.
@@ -16,17 +19,15 @@ from typing import NamedTuple
 
 from awl.message import Headers
 from awl.reading.domains import as_domain, domain_of, same_owner
-from awl.reading.scanner import Rule
-from awl.reading.sender import parse_addresses
+from awl.reading.scanner import DMARC_FAILURES, Rule
+from awl.reading.sender import has_one_domain
 from awl.verdict import Authentication
 
-_SPAMASSASSIN_PASSES = frozenset({"DKIM_VALID_AU", "DMARC_PASS"})
-_FAILURES = frozenset(
-    {"DMARC_NONE", "DMARC_QUAR", "DMARC_REJECT"}
-    | {"DMARC_POLICY_SOFTFAIL", "DMARC_POLICY_QUARANTINE", "DMARC_POLICY_REJECT"}
-)
-_RSPAMD_DMARC = re.compile(r"DMARC_(?:POLICY_\w+|NA|BAD_POLICY|DNSFAIL)")
-_RSPAMD_DKIM = re.compile(r"R_DKIM_(?:ALLOW|NA|REJECT|TEMPFAIL|PERMFAIL)")
+_RSPAMD_CHECKS = {
+    "DMARC_POLICY_ALLOW": ("DMARC_NA", "DMARC_BAD_POLICY", "DMARC_DNSFAIL"),
+    "R_DKIM_ALLOW": ("R_DKIM_NA",),
+}
+"""Each passing symbol, and those that rspamd never gives beside it."""
 _TOKEN = re.compile(r'\\.|[()";]|[^\\()";]+', re.DOTALL)
 _PASS = re.compile(r"\s*dkim\s*(?:/\s*1\s*)?=\s*pass\b", re.ASCII | re.IGNORECASE)
 _DMARC = re.compile(r"\s*dmarc\s*(?:/\s*1\s*)?=\s*(pass|fail)\b", re.ASCII | re.IGNORECASE)
@@ -40,30 +41,32 @@ def read_authentication(
     """`rules` are the scanner's, and `signers` the domains whose signatures the site found valid."""
     domain, names = domain_of(address), {rule.name for rule in rules}
     dmarc = list(dmarc_results(headers, authserv_ids))
-    if not _FAILURES.isdisjoint(names) or any(not result.passed for result in dmarc):
+    is_signed = "DKIM_VALID_AU" in names and _has_one_author(headers)
+    if is_signed:
+        names.discard("DMARC_NONE")  # such mail cannot fail, so these rules mean by it that there is no record
+    if not DMARC_FAILURES.isdisjoint(names) or any(not result.passed for result in dmarc):
         return Authentication.FAIL
-    if not _SPAMASSASSIN_PASSES.isdisjoint(names) and _has_one_author(headers):
+    is_sealed = "ARC_VALID" in names or headers.all("arc-seal")
+    if is_signed or ("DMARC_PASS" in names and not is_sealed and _has_one_author(headers)):
         return Authentication.PASS
     vouching = (*signers, *(result.domain for result in dmarc), *_vouched_by_rspamd(rules, names))
     return Authentication.PASS if any(same_owner(name.lower(), domain) for name in vouching) else Authentication.NONE
 
 
 def _has_one_author(headers: Headers) -> bool:
-    """SpamAssassin does not say which domain it means. With a second author, it may be a forger's own."""
     first, *more = headers.all("from")
-    return not more and (first.count("@") == 1 or len({domain_of(one.lower()) for one in parse_addresses(first)}) == 1)
+    return not more and has_one_domain(first)
 
 
-def _vouched_by_rspamd(rules: Sequence[Rule], names: Collection[str]) -> Iterator[str]:
+def _vouched_by_rspamd(rules: Sequence[Rule], names: set[str]) -> Iterator[str]:
     """The domains in its passing symbols.
 
-    Text that another symbol quotes from the message can look just like one. But the real outcome of that check
-    is then in the list as well, so a symbol counts only if it is the one outcome of its check.
+    It can also quote the body, which we do not see. So a symbol does not count beside a twin or its opposite.
     """
-    for passing, check in (("DMARC_POLICY_ALLOW", _RSPAMD_DMARC), ("R_DKIM_ALLOW", _RSPAMD_DKIM)):
-        outcomes = [rule for rule in rules if check.fullmatch(rule.name)] if passing in names else []
-        if len(outcomes) == 1:
-            yield from (option.partition(":")[0].strip().lower() for option in outcomes[0].options.split(","))
+    for passing, opposites in _RSPAMD_CHECKS.items():
+        found = [rule for rule in rules if rule.name == passing] if passing in names else []
+        if len(found) == 1 and names.isdisjoint(opposites):
+            yield from (option.partition(":")[0].strip().lower() for option in found[0].options.split(","))
 
 
 class DmarcResult(NamedTuple):

@@ -12,7 +12,7 @@ from awl.network import IPAddress
 from awl.policy import Policy
 from awl.reading.authentication import choose_signer, passing_signers, read_authentication
 from awl.reading.origin import find_origin
-from awl.reading.scanner import RSPAMD_THRESHOLD
+from awl.reading.scanner import RSPAMD_THRESHOLD, believed_rules
 from awl.reading.score import read_score
 from awl.reading.sender import is_automatic, is_bounce, parse_addresses, parse_sender, read_name, read_stream
 from awl.reading.traits import read_traits
@@ -108,7 +108,8 @@ def read_facts(message: Message, policy: Policy) -> Facts:
 
     address, is_outside = fold_address(written), origin.base != LOCAL
     signers = [*message.verified_signers, *passing_signers(headers, policy.authserv_ids)]
-    authentication = read_authentication(headers, address, score.rules, signers, policy.authserv_ids)
+    rules = believed_rules(score.rules, message)
+    authentication = read_authentication(headers, address, rules, signers, policy.authserv_ids)
     signer = choose_signer(signers, address) if signers and policy.uses_signers and is_outside else ""
     slot = EntrySlot(_list_for(message, policy), address, origin.base, signer if policy.distinguish_signed else "")
     sender = Sender(slot, origin.address, signer)
@@ -118,7 +119,7 @@ def read_facts(message: Message, policy: Policy) -> Facts:
         stream, name = read_stream(headers, address), read_name(headers)
         sender = Sender(slot, origin.address, signer, origin.hop, via, None, authentication, stream, name)
     if is_reputation and not origin.own:
-        traits = read_traits(message, origin, sender, score.rules, facts.usual_threshold - (score.value or 0.0))
+        traits = read_traits(message, origin, sender, rules, facts.usual_threshold - (score.value or 0.0))
     return facts._replace(
         sender=sender,
         origin_ip=origin.address,

@@ -108,7 +108,9 @@ def _score_in(headers: Headers, rules: ScoreRules) -> Score:
     follows = said in (None, is_spam(score, required if named is None else named))
     if follows and telling & {"AWL", "TXREP"}:
         return judged._replace(skipped=Skip.ALREADY_ADJUSTED)
-    listed = any(map(_LISTED.search, lines)) or (rspamd and scanner.rspamd_was_forced(headers))
+    listed = any(_LISTED.search(scanner.summary(line)) for line in lines) or (
+        rspamd and scanner.rspamd_was_forced(headers)
+    )
     forced = listed or telling or not follows
     if forced or abs(score) > rules.limit:
         return judged._replace(skipped=Skip.OVERRIDE, fixed_verdict=said, is_extreme=not forced)
@@ -193,4 +195,6 @@ def _telling_rules(header: _Header) -> list[str]:
     """The rules named that bear on skipping. Text that a rule quotes from the mail is left out."""
     if not _TELLING_RULE.search(header.line):
         return []
-    return _TELLING_RULE.findall(header.line if header.rules is None else " ".join(rule.name for rule in header.rules))
+    if header.rules is None:
+        return _TELLING_RULE.findall(scanner.summary(header.line))
+    return [rule.name for rule in header.rules if rule.is_certain and _TELLING_RULE.fullmatch(rule.name)]

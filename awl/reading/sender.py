@@ -18,6 +18,7 @@ _ENCODED_WORD = re.compile(r"=\?[^?\s]*\?[bBqQ]\?[^?\s]*\?=")
 # The common forms, which need no tokens: `Name <a@b>`, `"Name" <a@b>` and `a@b`.
 _SIMPLE = r"[\w.+-]+@[\w.-]+"
 _PLAIN = re.compile(rf'\s*(?:(?:"[^"\\]*" ?|\w[\w .-]*)?<({_SIMPLE})>|({_SIMPLE}))\s*', re.ASCII)
+_AFTER_AT = re.compile(r'@([^@<>",]*)')
 _SPACE = " \t\r\n\f\v"
 _POST_ADDRESS = re.compile(r"mailto:([^\s?>]+)", re.IGNORECASE)
 _VIA = re.compile(r"[ _]via[ _]")
@@ -36,6 +37,13 @@ def parse_sender(value: str) -> str | None:
         # An unbalanced quote or bracket swallowed the address, so try again without them.
         found = next(_addresses([" " if token in '"()' else token for token in tokens]), None)
     return found
+
+
+def has_one_domain(value: str) -> bool:
+    """Whether every parser must find the same domain in a From header, whatever it takes for a comment."""
+    if value.count("@") == 1 or _PLAIN.fullmatch(value):
+        return True
+    return len({domain.strip(_SPACE + ")") for domain in _AFTER_AT.findall(value.lower())}) == 1
 
 
 def parse_addresses(value: str) -> Iterator[str]:

@@ -42,6 +42,29 @@ def results(text, server="mx.example.net"):
         (symbols(f"QUOTE(0.00)[x; {ALLOWED}]"), "none"),
         (symbols(f"QUOTE(0.00)[x];\n\t{ALLOWED}; {SIGNED}", *UNCHECKED), "none"),
         (symbols("QUOTE(0.00)[DMARC_POLICY_REJECT(2.00)]", ALLOWED), "pass"),
+        (status("DKIM_VALID_AU,DMARC_NONE"), "pass"),
+        *((status(rule), "fail") for rule in ("DMARC_FAIL_NONE", "KAM_DMARC_REJECT", "KAM_DMARC_QUARANTINE")),
+        (status("KAM_DMARC_STATUS"), "none"),
+        (status("ARC_VALID,DMARC_PASS"), "none"),
+        ([*status("DMARC_PASS"), ("ARC-Seal", "i=1")], "none"),
+        (status("ARC_VALID,DKIM_VALID_AU,DMARC_PASS"), "pass"),
+        ([("X-Spam-Score", "1 (+) Content preview: tests=DKIM_VALID_AU")], "none"),
+        (symbols("DMARC_POLICY_ALLOW_WITH_FAILURES(-0.50)[]", ALLOWED), "pass"),
+        (symbols("R_DKIM_REJECT(1.00)[example.org:s=a]", SIGNED), "pass"),
+        ([*symbols("A(1.00)[[a]; b(c)]", SIGNED), ("Subject", "=?utf-8?q?=5Ba=5D=3B_b(c)?=")], "pass"),
+        *(
+            ([*symbols("A(1.00)[]", SIGNED), header], "none")
+            for header in (
+                ("Reply-To", r'"]"(a)"\; R_DKIM_ALLOW(-0.20)[example.com:s=s1"@example.org'),
+                ("X-Any", "=?utf-8?b?XTsgQSgwLjAwKVs=?="),
+                ("X-Any", "=?utf-8?q?=3D=3Futf-8=3Fb=3FXTsgQSgwLjAwKVs=3D=3F=3D?="),
+                ("X-Any", "=?utf-7?q?+AF0AOw-?="),
+                ("DKIM-Signature", "d=example.org; s=a,example.com"),
+            )
+        ),
+        ([*symbols("OPTIONS_ESCAPED(0.00)[]", "A(1.00)[]", SIGNED), ("X-Any", "]; A(0.00)[")], "pass"),
+        ([*symbols("A(1.00)[]", "OPTIONS_ESCAPED(0.00)[]", SIGNED), ("X-Any", "]; A(0.00)[")], "none"),
+        ([*symbols("A(1.00)[]; B(0.00){]", "DMARC_POLICY_REJECT(2.00)[]", "C(0.00)[}[]"), ("X-Any", "];()[")], "fail"),
         (results("dkim=pass header.d=example.com"), "pass"),
         (results("dkim=pass header.d=example.net; spf=pass smtp.mailfrom=example.com"), "none"),
         (results("dmarc=pass (p=reject) header.from=example.com"), "pass"),
@@ -68,3 +91,32 @@ def test_what_the_sites_own_checks_say_of_the_from_domain(headers, expected, mod
 def test_a_verified_signature_counts_if_the_same_owner_made_it(sender, signer, expected):
     message = Message(Headers(fields(1, sender)), verified_signers=[signer])
     assert read_facts(message, Policy()).authentication.value == expected
+
+
+@pytest.mark.parametrize(
+    ("author", "expected"),
+    [
+        ("Ann (a(b) <x@example.org>) <ann@example.com>", "none"),
+        ("(a(b) <x@example.com(c).example.org>) <ann@example.com>", "none"),
+        ("ann@example.com <Ann@Example.com>", "pass"),
+        ('"bo@example.org via Talk" <talk@example.com>', "pass"),
+    ],
+)
+def test_spamassassins_word_counts_only_if_from_has_one_domain(author, expected):
+    message = Message(Headers([("From", author), *status("DKIM_VALID_AU")]))
+    assert read_facts(message, Policy()).authentication.value == expected
+
+
+@pytest.mark.parametrize("text", ["]; AWL(0.00)[", " WHITELISTED tests=", " (whitelisted), ", " required=0.5 "])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "default: False [1.00 / 15.00]; A(1.00)[{}]",
+        "Spam detection results: 1\n\tA 1.0 Quotes {}",
+        "1.0 (+) Content preview: {}",
+        "No, score=1.0 tests=A subject={}",
+    ],
+)
+def test_quoted_text_gives_no_skip_and_no_threshold(header, text):
+    facts = read_facts(Message(Headers(fields(None, extra=[("X-Spam-Score", header.format(text))]))), Policy())
+    assert (facts.score, facts.skipped, facts.required >= 5) == (1, None, True)
