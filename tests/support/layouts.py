@@ -10,7 +10,7 @@ from email.utils import formatdate
 from tests.support.mail import as_bytes
 from tests.support.process import ROOT, need, snippet, wait_for
 from tests.support.site import Site
-from tests.support.stock import DOMAIN, OUTSIDE, StockDovecot, StockPostfix, append
+from tests.support.stock import DOMAIN, OUTSIDE, StockDovecot, StockPostfix, append, edit
 from tests.support.stock_scanners import StockAmavis, StockRspamd, StockSpamassMilter, StockSpamd
 
 OWN_SIEVE = """\
@@ -56,7 +56,7 @@ class Layout(ExitStack):
     """`start` gives the site as it was; `add_milter` follows the recipe.
 
     `postfix` delivers to `dovecot`. Outside mail enters at `entrance`, which is the same but behind a gateway.
-    With `dns`, a name server on loopback, a scanner that is a milter checks DKIM and DMARC there.
+    With `dns`, a name server on loopback, the scanner checks DKIM and DMARC there.
     """
 
     def __init__(self, folder, dns=None):
@@ -172,7 +172,7 @@ class SpamassMilterLayout(MilterLayout):
 
 class AmavisLayout(Layout):
     def add_scanner(self):
-        self.scanner = self.enter_context(StockAmavis(self.folder / "amavis"))
+        self.scanner = self.enter_context(StockAmavis(self.folder / "amavis", self.dns))
         self.postfix.merge_main(f"content_filter = amavisfeed:[127.0.0.1]:{self.scanner.port}")
         self.postfix.merge_master(f"""
 amavisfeed unix - - y - 2 smtp
@@ -184,6 +184,7 @@ amavisfeed unix - - y - 2 smtp
     -o receive_override_options=no_header_body_checks,no_unknown_recipient_checks,no_milters
 """)
         self.check_options = ["--spamassassin-config", self.scanner.folder / "spamassassin"]
+        self.check_options += ["--amavis-config", self.scanner.etc]
 
     def merge_snippets(self):
         self.postfix.merge_main(snippet("postfix/amavis.main.cf", self.ports))
@@ -195,7 +196,7 @@ amavisfeed unix - - y - 2 smtp
 
 class SpamcLayout(Layout):
     def add_scanner(self):
-        self.scanner = self.enter_context(StockSpamd(self.folder / "spamd"))
+        self.scanner = self.enter_context(StockSpamd(self.folder / "spamd", self.dns))
         self.postfix.merge_main("spamassassin_destination_recipient_limit = 1")
         self.postfix.merge_master(f"""
 {self.postfix.smtp_service} inet n - y - - smtpd
@@ -208,6 +209,7 @@ spamassassin unix - n n - - pipe
 
     def merge_snippets(self):
         self.postfix.merge_main(snippet("postfix/spamc.main.cf", self.ports))
+        edit(self.postfix.etc / "master.cf", {"user=debian-spamd": "flags=R user=debian-spamd"})
         append(self.scanner.etc / "local.cf", snippet("spamassassin/local.cf", {}))
         self.scanner.restart()
         self.site.configure(awl={"count_once": "yes"})

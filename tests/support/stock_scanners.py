@@ -27,6 +27,17 @@ def spamassassin_site(etc):
     return etc
 
 
+def ask_only(dns, etc):
+    """Has SpamAssassin run its network tests against this name server alone. Gives the start of its command."""
+    host, port = dns.address
+    lines = ["dns_available yes", "clear_dns_servers", f"dns_server {host}:{port}"]
+    lines += ["skip_rbl_checks 1", "skip_uribl_checks 1", "use_razor2 0", "use_pyzor 0"]
+    append(etc / "local.cf", "\n".join(lines))
+    # Mail::DMARC makes a resolver of its own, so the scanner gets a private view of resolv.conf.
+    (resolver := etc.parent / "resolv.conf").write_text(f"nameserver {host}\noptions port:{port}\n")
+    return [need("unshare"), "-m", "sh", "-ec", 'mount --bind "$0" /etc/resolv.conf; exec "$@"', resolver]
+
+
 class Scanner(Server):
     def __init__(self, folder):
         need("root")
@@ -58,16 +69,7 @@ class StockSpamd(Scanner):
         for path in (self._users, *self._users.rglob("*")):
             shutil.chown(path, "debian-spamd")
         if dns:
-            self._ask(*dns.address)
-
-    def _ask(self, host, port):
-        lines = ["dns_available yes", "clear_dns_servers", f"dns_server {host}:{port}"]
-        lines += ["skip_rbl_checks 1", "skip_uribl_checks 1", "use_razor2 0", "use_pyzor 0"]
-        append(self.etc / "local.cf", "\n".join(lines))
-        # Mail::DMARC makes a resolver of its own, so spamd gets a private view of resolv.conf.
-        (resolver := self.folder / "resolv.conf").write_text(f"nameserver {host}\noptions port:{port}\n")
-        script = 'mount --bind "$0" /etc/resolv.conf; exec "$@"'
-        self._command = [need("unshare"), "-m", "sh", "-ec", script, resolver, need("spamd")]
+            self._command = [*ask_only(dns, self.etc), need("spamd")]
 
     def start(self):
         users = ["-x", "-u", "debian-spamd", f"--virtual-config-dir={self._users}/%u", "-H", self._users]
@@ -92,7 +94,7 @@ class StockSpamassMilter(Scanner):
 class StockAmavis(Scanner):
     """It hands mail back to `return_port`."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, dns=None):
         need("amavisd")
         super().__init__(folder)
         self.return_port = free_port()
@@ -117,18 +119,19 @@ $DO_SYSLOG = 0;
 $inet_socket_bind = '127.0.0.1';
 $inet_socket_port = {self.port};
 $forward_method = $notify_method = 'smtp:[127.0.0.1]:{self.return_port}';
-$sa_local_tests_only = 1;
+$sa_local_tests_only = {0 if dns else 1};
 $sa_siteconfigpath = '{spamassassin_site(folder / "spamassassin")}';
 @blacklist_sender_maps = (['{BLOCKED}']);
 @whitelist_sender_maps = (['{WELCOME}']);
 @spam_tag2_level_maps = ({{{levels}}}, \\$sa_tag2_level_deflt);
 1;
 """)
+        self._prefix = ask_only(dns, folder / "spamassassin") if dns else []
 
     def start(self):
         files = [*sorted(Path("/usr/share/amavis/conf.d").iterdir()), *sorted(self.etc.iterdir())]
         options = [word for file in files for word in ("-c", file)]
-        self.spawn(need("amavisd"), *options, "foreground", ready=lambda: listens(self.port))
+        self.spawn(*self._prefix, need("amavisd"), *options, "foreground", ready=lambda: listens(self.port))
 
 
 class StockRspamd(Scanner):

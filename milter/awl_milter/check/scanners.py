@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import arguments, listener, postfix_runs
 from awl_milter.site.routes import Role, Route, Scanner, Step, spamd_address
-from awl_milter.site.scanners import Rspamd, read_report_safe, read_rspamd
+from awl_milter.site.scanners import Rspamd, amavis_verifies_dkim, read_report_safe, read_rspamd, redefines_dmarc_none
 
 _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, in local.d/milter_headers.conf'
 
@@ -20,9 +21,11 @@ _RSPAMD_NEEDS = 'add "x-spam-status" to use, and extended_spam_headers = true, i
 class Scanners:
     """This machine's default settings are read only for a local scanner of its default Postfix."""
 
-    def __init__(self, config: Config, postfix: Postfix, rspamd: str | None, spamassassin: str | None) -> None:
+    def __init__(
+        self, config: Config, postfix: Postfix, rspamd: str | None, spamassassin: str | None, amavis: str | None
+    ) -> None:
         self._config, self._postfix, self._default_postfix = config, postfix, postfix.is_default
-        self._rspamd_folder, self._spamassassin_folder = rspamd, spamassassin
+        self._rspamd_folder, self._spamassassin_folder, self._amavis_folder = rspamd, spamassassin, amavis
 
     @cached_property
     def _rspamd(self) -> Rspamd | OSError:
@@ -40,6 +43,7 @@ class Scanners:
         if step is None or not route.having(Role.SERVE):
             return
         yield from self._check_answer(step)
+        yield from self._check_authentication(step)
         if step.scanner is Scanner.RSPAMD:
             yield self._check_rspamd(step)
             own = re.search(r"protocol\s*=\s*(\w+)", step.text)
@@ -48,11 +52,37 @@ class Scanners:
         elif step.scanner is Scanner.SPAMC:
             yield self._check_report_safe(step)
         elif step.scanner is Scanner.AMAVIS:  # it writes its own headers, whatever report_safe says
-            yield note("amavis: its settings were not read; it writes no score below $sa_tag_level_deflt, so use -999")
+            yield note("amavis: its tag level was not read; it writes no score below $sa_tag_level_deflt, so use -999")
             if self._config.policy.model == "awl" and not self._config.policy.count_once:
                 yield note("amavis: it may send a message back in several copies; count_once = yes counts them once")
         elif step.role is Role.UNKNOWN and step.is_filter:
             yield note(f"scanner: {step.text} is taken to write the score; SpamAssassin there needs report_safe 0")
+
+    def _check_authentication(self, step: Step) -> Iterator[Finding]:
+        """What makes real mail look forged, or a forgery real. All are notes, since mail is still judged."""
+        if step.scanner is Scanner.RSPAMD:
+            rspamd = None if self._why_unread(step, self._rspamd_folder, "") else self._rspamd
+            if isinstance(rspamd, Rspamd) and "X-Spamd-Result" in rspamd.score_headers and not rspamd.escapes:
+                yield note("rspamd: a sender's text can pass for a symbol in X-Spamd-Result; setup adds awl-escape")
+            return
+        if step.scanner is Scanner.SPAMC and step.hides_envelope:
+            yield note(f"spamc: mail that relies on SPF fails DMARC; give {step.hides_envelope} flags=R in master.cf")
+        if step.scanner is Scanner.AMAVIS:
+            needs = "$enable_dkim_verification = 1"
+            try:
+                if why := self._why_unread(step, self._amavis_folder, "--amavis-config"):
+                    yield note(f"amavis: {why}; large signed mail needs {needs}")
+                elif not amavis_verifies_dkim(self._amavis_folder):
+                    yield note(f"amavis: a large signed message is taken for a forgery; set {needs}")
+            except OSError as error:
+                yield note(f"amavis: cannot read its settings ({error}); large signed mail needs {needs}")
+        if step.role is Role.SCANNER and not self._why_unread(step, self._spamassassin_folder, ""):
+            with suppress(OSError):
+                if file := redefines_dmarc_none(self._spamassassin_folder):
+                    yield note(
+                        f"spamassassin: {file} has its own DMARC_NONE, which on unsigned mail is read as a failure; "
+                        "if it means that there is no record, rename it DMARC_MISSING"
+                    )
 
     def _check_answer(self, step: Step) -> Iterator[Finding]:
         """A copy of Postfix's settings may be of another machine, so its scanner is not looked for here."""

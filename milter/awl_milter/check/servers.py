@@ -21,6 +21,7 @@ def check_servers(
     rspamd_folder: str | None,
     spamassassin_folder: str | None,
     dovecot_folder: str | None = None,
+    amavis_folder: str | None = None,
 ) -> Iterator[Finding]:
     postconf = find("postconf")
     if postconf is None:
@@ -31,7 +32,7 @@ def check_servers(
     except OSError as error:
         yield (fail if postfix_folder else note)(f"postfix: cannot read its settings: {error}")
         return
-    scanners = Scanners(config, postfix, rspamd_folder, spamassassin_folder)
+    scanners = Scanners(config, postfix, rspamd_folder, spamassassin_folder, amavis_folder)
     layout = Layout(postfix, config, scanners.rspamd_sockets)
     routes = (finding for route in layout.routes for finding in check_route(route, layout, config))
     yield from by_service(chain(routes, check_services(layout, config), check_hand_over(postfix)))

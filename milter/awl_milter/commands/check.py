@@ -20,6 +20,7 @@ from awl_milter.terminal import say
     help="SpamAssassin's folder of site settings, if not its default.",
 )
 @click.option("--dovecot-config", metavar="DIR", type=PATH, help="Dovecot's configuration folder, if not its default.")
+@click.option("--amavis-config", metavar="DIR", type=PATH, help="amavis's conf.d folder, if not its default.")
 @click.option("--no-postfix", is_flag=True, help="Do not look at Postfix, as when it runs on another host.")
 def check(
     config: Config,
@@ -27,6 +28,7 @@ def check(
     rspamd_config: str | None,
     spamassassin_config: str | None,
     dovecot_config: str | None,
+    amavis_config: str | None,
     no_postfix: bool,
 ) -> None:
     """Check the settings, the store and the milter.
@@ -35,7 +37,7 @@ def check(
     nothing. Where Postfix is installed, it also follows the mail's path through it,
     the scanner and Dovecot.
     """
-    folders = postfix_config, rspamd_config, spamassassin_config, dovecot_config
+    folders = postfix_config, rspamd_config, spamassassin_config, dovecot_config, amavis_config
     servers = () if no_postfix else check_servers(config, *folders)
     failed = False
     for finding in chain(check_own(config), servers):

@@ -46,6 +46,7 @@ class Plan:
     layout: list[str] = field(default_factory=list)
     changes: dict[str, FileChange] = field(default_factory=dict)
     repairs: set[str] = field(default_factory=set)  # paths whose changes --undo must not take back
+    starts_scoring: set[str] = field(default_factory=set)  # scanners that will write headers on more mail
     advice: list[Advice] = field(default_factory=list)
     understood: bool = True
 

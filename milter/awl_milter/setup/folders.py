@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from awl_milter.errors import ConfigError
 from awl_milter.settings.ini import SYSTEM_FILE
 from awl_milter.site.programs import find, run, same
-from awl_milter.site.scanners import spamassassin_folder
+from awl_milter.site.scanners import AMAVIS_FOLDER, spamassassin_folder
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def default_folder(server: str) -> str | None:
         "dovecot": ("doveconf", "/etc/dovecot"),
         "rspamd": ("rspamadm", "/etc/rspamd"),
         "spamassassin": ("spamassassin", spamassassin_folder()),
-        "amavis": ("amavisd", "/etc/amavis/conf.d"),
+        "amavis": ("amavisd", AMAVIS_FOLDER),
     }[server]
     return folder if os.path.isdir(folder) and (find(program) or find(f"{program}-new")) else None
 

@@ -20,7 +20,7 @@ from awl_milter.setup.postfix import (
     scanners_on,
     wishes_for,
 )
-from awl_milter.setup.postfix_text import get_setting, set_setting
+from awl_milter.setup.postfix_text import add_pipe_flag, get_setting, set_setting
 from awl_milter.setup.scanners import plan_scanner
 from awl_milter.site.dovecot import HAND_OVER_TABLE, ways_to_dovecot
 from awl_milter.site.postfix import Postfix, split_list
@@ -62,6 +62,10 @@ class _Planner:
         plan.layout += ["Postfix", *dict.fromkeys(step.scanner.value for step in scanners if step.scanner)]
         for step in scanners:
             plan_scanner(plan, step, self._config_folders, config, self._rspamd)
+        master = os.path.join(self._folder, "master.cf")
+        for pipe in sorted({step.hides_envelope for step in scanners if step.scanner is Scanner.SPAMC} - {""}):
+            reason = "flags=R gives SpamAssassin the envelope sender. Without it, mail that relies on SPF fails DMARC."
+            plan.put("postfix", self._folder, master, add_pipe_flag(plan.text(master) or "", pipe, "R"), reason)
         ini_file = OwnSettings(plan, self._config_folders.ini)
         plan_ini(plan, ini_file, config, layout.postfix, any(step.is_filter for step in scanners))
         if (

@@ -58,6 +58,18 @@ def _service(lines: list[str], service: str) -> list[int]:
     raise LookupError(f"master.cf has no {service}")
 
 
+def add_pipe_flag(text: str, service: str, flag: str) -> str:
+    lines = _lines(text)
+    for pattern, new in ((r"\bflags=", f"flags={flag}"), (r"\bargv=", f"flags={flag} argv=")):
+        for number in _service(lines, service):
+            if found := re.search(pattern, lines[number]):
+                lines[number] = lines[number][: found.start()] + new + lines[number][found.end() :]
+                return "".join(lines)
+            if "argv=" in lines[number]:
+                break
+    return text
+
+
 def _option(lines: list[str], entry: list[int], name: str) -> tuple[int, int, str] | None:
     """Where the last `-o name=value` starts and ends in the text, and its value."""
     blanked = "".join(line if number in entry else " " * len(line) for number, line in enumerate(lines))

@@ -39,7 +39,7 @@ _SAMPLES = {
 
 def try_scripts(plan: Plan, dovecot: Dovecot) -> None:
     """Raises CommandError if a sample would end elsewhere."""
-    scanners = sorted(_SAMPLES.keys() & {change.server for change in plan.changes.values()})
+    scanners = sorted(_SAMPLES.keys() & plan.starts_scoring)
     paths = dovecot.delivery_scripts + dovecot.users_scripts if scanners else []
     for script, path in {files.read(path) or "": path for path in reversed(paths)}.items():
         for scanner in scanners if re.search("(?i)spam|include", script) else ():

@@ -67,6 +67,8 @@ class Step:
     endpoint: Endpoint | None = None
     path: str = ""
     deletes: tuple[str, ...] = ()
+    hides_envelope: str = ""
+    """The service, if this is a pipe that adds no Return-Path."""
 
     @property
     def is_filter(self) -> bool:
@@ -124,7 +126,8 @@ def pipe_step(service: str, text: str, transport: Service) -> Step:
     spamc = re.search(r"\bspamc\b(.*?)(?:\s-e\s|[|<>]|$)", command, re.MULTILINE)
     spamd = spamd_address(spamc[1]) if spamc and scanner is Scanner.SPAMC else None
     remote = spamd is not None and not (spamd.path or is_loopback(spamd.host))
-    return Step(_role(scanner, text), service, "content_filter", text, scanner, remote, spamd)
+    hides = "" if re.search(r"\bflags=\S*R", transport.arguments.partition("argv=")[0]) else transport.name
+    return Step(_role(scanner, text), service, "content_filter", text, scanner, remote, spamd, hides_envelope=hides)
 
 
 def spamd_address(arguments: str) -> Endpoint | None:

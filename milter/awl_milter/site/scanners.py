@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from awl_milter.settings.sockets import Endpoint
 from awl_milter.site.programs import find, run
 
 _SCORE_ROUTINES = {"x-spamd-result": "X-Spamd-Result", "x-spam-status": "X-Spam-Status"}
+ESCAPE_ROUTINE = "awl-escape"
+AMAVIS_FOLDER = "/etc/amavis/conf.d"
 _SPAMASSASSIN_FOLDERS = ("/etc/spamassassin", "/etc/mail/spamassassin", "/usr/local/etc/mail/spamassassin")
 
 
@@ -18,6 +21,7 @@ class Rspamd(NamedTuple):
     score_headers: list[str]
     has_own_code: bool  # Lua routines, which may write any header
     threshold: float | None = None  # from which it marks spam
+    escapes: bool = False  # it runs our routine
 
 
 def rspamadm(folder: str | None, *arguments: str) -> list[str]:
@@ -46,7 +50,10 @@ def read_rspamd(folder: str | None) -> Rspamd:
     try:
         settings = json.loads(run(command))
         headers = _merged(settings.get("milter_headers"))
-        return Rspamd(_sockets(settings), _score_headers(headers), bool(headers.get("custom")), _threshold(settings))
+        custom = _merged(headers.get("custom")).keys()
+        escapes = ESCAPE_ROUTINE in custom and ESCAPE_ROUTINE in _listed(headers.get("use"))
+        has_own_code = bool(custom - {ESCAPE_ROUTINE})
+        return Rspamd(_sockets(settings), _score_headers(headers), has_own_code, _threshold(settings), escapes)
     except (ValueError, AttributeError, TypeError):
         raise OSError("rspamadm configdump gave no settings") from None
 
@@ -106,13 +113,31 @@ def spamassassin_folder() -> str:
 def read_report_safe(folder: str | None) -> Setting:
     """The last line read wins. Raises OSError."""
     folder = folder or spamassassin_folder()
-    names = [name for ending in (".pre", ".cf") for name in sorted(os.listdir(folder)) if name.endswith(ending)]
     found = Setting("1", os.path.join(folder, "local.cf"))
-    for name in names:
-        for setting in _settings("report_safe", os.path.join(folder, name), False, ()):
-            if not (setting.conditional and setting.value == found.value):
-                found = setting
+    for setting in _site_settings("report_safe", folder):
+        if not (setting.conditional and setting.value == found.value):
+            found = setting
     return found
+
+
+def redefines_dmarc_none(folder: str | None) -> str | None:
+    """The file in which the site has a rule of its own by that name. Raises OSError."""
+    rules = (rule for kind in ("header", "meta") for rule in _site_settings(kind, folder or spamassassin_folder()))
+    return next((rule.file for rule in rules if rule.value == "DMARC_NONE"), None)
+
+
+def amavis_verifies_dkim(folder: str | None) -> bool:
+    """The last line read wins. Raises OSError."""
+    folder, values = folder or AMAVIS_FOLDER, ["0"]
+    for name in sorted(filter(re.compile(r"[\w-]+").fullmatch, os.listdir(folder))):  # as run-parts chooses them
+        with open(os.path.join(folder, name), errors="replace") as file:
+            values += re.findall(r"(?m)^[^#\n]*\$enable_dkim_verification\s*=\s*['\"]?(\w+)", file.read())
+    return values[-1] not in ("0", "undef")
+
+
+def _site_settings(key: str, folder: str) -> Iterator[Setting]:
+    for name in [name for ending in (".pre", ".cf") for name in sorted(os.listdir(folder)) if name.endswith(ending)]:
+        yield from _settings(key, os.path.join(folder, name), False, ())
 
 
 def _settings(name: str, path: str, conditional: bool, within: tuple[str, ...]) -> Iterator[Setting]:

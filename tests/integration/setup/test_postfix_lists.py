@@ -97,7 +97,10 @@ def test_an_rspamd_that_postfix_does_not_ask_is_put_in_only_if_named(trial, fold
     assert trial.milters("smtpd_milters") == ["guard", DKIM, f"inet:127.0.0.1:{rspamd.port}", "serve"]
     assert trial.postfix.command("postconf", "smtpd_milters").count("default_action=accept") == 3
     assert "ok    rspamd: writes its score" in said and "rspamd: not running" in said
-    assert '"authentication-results"]; # Ours.' in (rspamd.local / "milter_headers.conf").read_text()
+    assert (
+        '"authentication-results", "x-spam-status", "awl-escape"]; # Ours.'
+        in (rspamd.local / "milter_headers.conf").read_text()
+    )
     assert trial.config.policy.score.required == 7.5
 
 
