@@ -135,8 +135,10 @@ def test_a_forgers_own_arc_seal_proves_nothing(layout, key):
     letter = signed(Letter(sender="ann@example.org"), key, SERVICE)
     raw = f"Authentication-Results: {SERVICE}; arc=none; dkim=pass header.d=example.org\r\n".encode() + letter.raw
     seal = dkim.arc_sign(raw, b"s1", SERVICE.encode(), key, SERVICE.encode(), include_headers=[b"from", b"to"])
-    letter.raw, letter.sender = b"".join(seal) + raw, f"x@{SERVICE}"
-    assert len(seal) == 3 and auth(layout, letter) != "pass"
+    letter.raw = b"".join(seal) + raw
+    assert auth(layout, letter) != "pass"
+    message = layout.delivered(letter)[1]
+    assert "ARC_ALLOW" in message.get("X-Spamd-Result", "") or "ARC_VALID" in message["X-Spam-Status"]
 
 
 @pytest.mark.parametrize("domain", ["example.org", "example.net"])
