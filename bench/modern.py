@@ -17,6 +17,7 @@ from bench.common import FILE, HERE, Result, medians, megabytes, report, scratch
 from tests.support.databases import Postgresql
 from tests.support.mtas import Postfix
 from tests.support.process import Process, free_port, listens
+from tests.support.releases import VERSION_1_2, check_out, program
 from tests.support.site import Site
 
 SETUP = {
@@ -42,8 +43,17 @@ def through_postfix(mail: list[bytes], folder: Path, stack: ExitStack) -> Iterat
     serve = site.start()
     peer = Process([sys.executable, HERE / "baseline_milter.py", f"unix:{folder}/peer"], folder / "peer.log")
     stack.callback(peer.wait_until(lambda: listens(folder / "peer")).stop, signal.SIGKILL)
-    ports = {"ours": free_port(), "peer": free_port()}
-    milters = {ports["ours"]: f"inet:127.0.0.1:{site.port}", ports["peer"]: f"unix:{folder}/peer"}
+    old_site = stack.enter_context(Site(folder / "old")).configure(**SETUP)
+    command = [*program(check_out(VERSION_1_2, folder / "release")), "serve", "--config", old_site.ini]
+    release = Process(command, folder / "release.log")
+    stack.callback(release.wait_until(lambda: "is listening" in release.log).stop, signal.SIGKILL)
+    sockets = {
+        "ours": f"inet:127.0.0.1:{site.port}",
+        "1.2": f"inet:127.0.0.1:{old_site.port}",
+        "peer": f"unix:{folder}/peer",
+    }
+    ports = {name: free_port() for name in sockets}
+    milters = {ports[name]: socket for name, socket in sockets.items()}
     postfix = stack.enter_context(Postfix(folder / "postfix", "", milters, keep_mail=False))
 
     def sending(port: int) -> Callable[[], object]:
@@ -57,6 +67,9 @@ def through_postfix(mail: list[bytes], folder: Path, stack: ExitStack) -> Iterat
         raise click.ClickException(f"the milter judged only {judged} messages")
     detail = f"{times['ours'] * 1000:.2f} ms against {times['peer'] * 1000:.2f} ms"
     yield Result("a message through Postfix, TCP", times["ours"] / times["peer"], detail, at_most=1.5)
+    yield Result(
+        "the same, to release 1.2", times["ours"] / times["1.2"], f"1.2: {times['1.2'] * 1000:.2f} ms", at_most=1
+    )
     yield Result("serve after that, MB", megabytes(serve.child.pid))
 
 

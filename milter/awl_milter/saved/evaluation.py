@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from awl.stores.errors import import_driver
-from awl.verdict import Verdict
+from awl.verdict import Verdict, is_spam
 from awl_milter.errors import ConfigError
 from awl_milter.saved import rows
 from awl_milter.text import plural, read_text
@@ -41,7 +41,7 @@ def labelled(messages: Iterable[T], labels: list[bool], path: str) -> Iterator[t
         raise ConfigError(f"{path} has {len(labels)} labels, but there are {count} messages")
 
 
-def best_threshold(scores: Sequence[tuple[float, bool]], usual: float) -> float:
+def best_threshold(scores: Sequence[tuple[float, bool]], usual: float, most_false_positives: float = math.inf) -> float:
     """The one with the fewest wrong verdicts, and among equals the nearest to the usual one.
 
     It is in tenths, as an admin would set it: a finer one only fits the sample's accidents.
@@ -49,11 +49,18 @@ def best_threshold(scores: Sequence[tuple[float, bool]], usual: float) -> float:
     ham, spam = (sorted(round(score, 3) for score, label in scores if label == kind) for kind in (False, True))
     tenths = {math.floor(round(score * 10, 2)) + step for score in {*ham, *spam} for step in (0, 1)}
 
-    def cost(threshold: float) -> tuple[int, float, float]:
-        wrong = len(ham) - bisect_left(ham, threshold) + bisect_left(spam, threshold)
-        return wrong, abs(threshold - usual), -threshold
+    def cost(threshold: float) -> tuple[bool, int, float, float]:
+        false_positives = len(ham) - bisect_left(ham, threshold)
+        wrong = false_positives + bisect_left(spam, threshold)
+        return false_positives > most_false_positives, wrong, abs(threshold - usual), -threshold
 
     return min({usual, *(tenth / 10 for tenth in tenths)}, key=cost)
+
+
+def fair_threshold(scores: Sequence[tuple[float, bool]], usual: float, false_positives: int) -> float:
+    """The best with about as few false positives: one more than these, or as many as at the usual threshold."""
+    as_usual = sum(is_spam(score, usual) and not spam for score, spam in scores)
+    return best_threshold(scores, usual, max(false_positives + 1, as_usual))
 
 
 def _tally(wrong: list[bool]) -> str:
@@ -122,10 +129,14 @@ class Evaluation:
             lines.append(f"  {when + ':':7} {_tally(wrong)}")
         movable = [(v.score, spam) for v, spam in self._outcomes if v.score is not None and v.standing is None]
         if movable:
-            best = best_threshold(movable, self._required if self._threshold is None else self._threshold)
-            wrong = [spam for v, spam in self._outcomes if v._replace(required=best).was_spam != spam]
-            lines.append(f"  scanner alone at its best fixed threshold, {best}:")
-            lines.append(f"{'':10}{_tally(wrong)}")
+            usual = self._required if self._threshold is None else self._threshold
+            junked = sum(bool(v.spam) for v, spam in self._outcomes if not spam and v.standing is None)
+            for words, best in (
+                ("at its best fixed threshold", best_threshold(movable, usual)),
+                ("at its best with about as few false positives", fair_threshold(movable, usual, junked)),
+            ):
+                wrong = [spam for v, spam in self._outcomes if v._replace(required=best).was_spam != spam]
+                lines += [f"  scanner alone {words}, {best}:", f"{'':10}{_tally(wrong)}"]
         return "\n".join(lines)
 
     def draw(self) -> None:

@@ -126,6 +126,8 @@ Wrong verdicts at 5.0 on 3 messages:
   after:  1 (0 false positives, 1 false negative)
   scanner alone at its best fixed threshold, 7.1:
           1 (0 false positives, 1 false negative)
+  scanner alone at its best with about as few false positives, 7.1:
+          1 (0 false positives, 1 false negative)
 """
 
 

@@ -91,6 +91,16 @@ def test_the_summary_ends_with_the_scanner_at_its_best_threshold(site):
         "  after:  3 (1 false positive, 2 false negatives)\n"
         "  scanner alone at its best fixed threshold, 4.5:\n"
         "          1 (1 false positive, 0 false negatives)\n"
+        "  scanner alone at its best with about as few false positives, 4.5:\n"
+        "          1 (1 false positive, 0 false negatives)\n"
+    )
+
+
+def test_the_fair_baseline_does_not_buy_its_gain_with_false_positives(site):
+    mail = [at(0, score, sender=f"{n}@example.com") for n, score in enumerate((3, 4, 2, 2, 2, 3.5, 4.5))]
+    said = site.run("replay", *labelled(site, "ham ham spam spam spam spam spam", *mail)).out
+    assert "threshold, 2.0:" in said and said.endswith(
+        "positives, 4.5:\n          4 (0 false positives, 4 false negatives)\n"
     )
 
 
