@@ -27,4 +27,4 @@ __all__ = [
     "StoreError",
     "Verdict",
 ]
-__version__ = "1.2.0"
+__version__ = "1.3.0"

@@ -13,6 +13,7 @@ run:PLACE               How many flagged messages came in a row, less the clean 
 began:PLACE             Its total is a number that tells this run from earlier ones.
 lifted:PLACE            Those of them that shared traits put into Junk.
 proven                  The messages that its domain vouched for, whatever their place.
+network:DIGEST          Clean proven mail has come from this network, so it is one of the sender's own.
 inherited:PLACE         What of `address:PLACE` went to the same sender's proven mail. It lasts as long as that does.
 list:OWNER              The address is also known under OWNER: a newsletter, or itself with a tag.
 kept:ID:USER:FACET      Its messages with that facet that a recipient was given, and the rescued ones among them. ID is
@@ -20,7 +21,8 @@ kept:ID:USER:FACET      Its messages with that facet that a recipient was given,
 reader:ID:USER          A recipient to whom its mail was delivered.
 readers:ID              How many such recipients there are.
 report:awl:MESSAGE      The admin's report under `model = awl`: the total is the score that it added to the entry.
-seen:MESSAGE            The message has been counted, with this score. `seen:awl:` is that of `model = awl`.
+seen:MESSAGE            The message has been counted, with this score. The note has digests of its place and network.
+                        `seen:awl:` is that of `model = awl`.
 contact[:MESSAGE]       A user of the site has written to this address; with that Message-ID.
 order:WHERE             The admin's order, whose total is 100 for `block` and -100 for `welcome`. It holds `anywhere`,
                         or for one network or signer. The owner may be `@DOMAIN`. These never expire.
@@ -100,16 +102,16 @@ class Record(NamedTuple):
     @classmethod
     def unpack(cls, key: RecordKey, value: bytes) -> Record:
         weight, total, when, note = value.split(b" ", 3)
-        return cls(key, float(weight), float(total), float(when), note.decode())
+        return tuple.__new__(cls, (key, float(weight), float(total), float(when), note.decode()))  # twice as fast
 
 
 def fade(age: float, half_life: float) -> float:
     return math.pow(0.5, age / half_life) if age > 0 else 1.0
 
 
-@dataclass(slots=True, frozen=True)
+@dataclass(slots=True)
 class Sum:
-    """A record's two numbers at one moment."""
+    """A record's two numbers at one moment. Never change one: it is not frozen only because that is slow."""
 
     weight: float = 0.0
     total: float = 0.0
@@ -141,8 +143,9 @@ _NOTHING = Sum()
 def faded(record: Record | None, now: float, half_life: float) -> Sum:
     if record is None:
         return _NOTHING
-    kept = fade(now - record.time, half_life)
-    return Sum(record.weight * kept, record.total * kept)
+    _, weight, total, when, _ = record
+    kept = 0.5 ** ((now - when) / half_life) if now > when else 1.0
+    return Sum(weight * kept, total * kept)
 
 
 def record_key(user: str, owner: str, name: str) -> RecordKey:

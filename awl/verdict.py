@@ -57,6 +57,9 @@ class TraitEvidence(NamedTuple):
     words: str
     in_spam: float
     in_good_mail: float
+    spam: int = 0
+    messages: int = 0
+    """The same in plain counts. A status header has only these, and one of release 1.2 only the parts."""
 
 
 class Outcome(str, Enum):
@@ -134,6 +137,7 @@ class NoCredit(str, Enum):
 
     RUN = "several flagged messages came in a row"
     DISPUTED = "a flagged message was reported as spam"
+    SENT_AGAIN = "the same message came before from another network"
 
 
 class Reports(NamedTuple):

@@ -37,9 +37,7 @@ class Keeping:
             if facet.startswith(LIST):
                 self._list = [record_key(site, f"!list={facet}:{me}", "kept")]
                 self._list += [record_key(site, REPORTS, f"{kind}:{facet}:{me}") for kind in ("junked", "wanted")]
-
-    def reads(self) -> list[RecordKey]:
-        return [*(key for keys in self._kept for key in keys.values()), *self._marks, *self._list]
+        self.reads = [*(key for keys in self._kept for key in keys.values()), *self._marks, *self._list]
 
     def adds(self, messages: int, now: float, rescued: bool = False) -> list[Record]:
         return [Record(key, messages, float(rescued), now) for key in (*self._kept[0].values(), *self._list[:1])]

@@ -58,27 +58,32 @@ class OrderKeys(NamedTuple):
     """From the narrowest: those on its address with any tag that it has, on its address, and on its domain."""
 
     @classmethod
-    def of(cls, slot: EntrySlot, policy: Policy) -> "OrderKeys":
-        """The site's own mail heeds only an order that is tied to it."""
-        users = dict.fromkeys([slot.user, policy.username])
-        places = [slot.place] if slot.base == LOCAL else [slot.place, _ANYWHERE]
-        owners = (slot.address, mailbox(slot.address, "+"), f"@{domain_of(slot.address)}")
-        return cls(
-            [
-                [record_key(u, owner, ORDER + where) for u in users for where in places]
-                for owner in dict.fromkeys(owners)
-            ]
-        )
+    def of(cls, sender: Sender, policy: Policy) -> "OrderKeys":
+        """The site's own mail heeds only an order that is tied to it.
+
+        Lists and forwarders break DMARC. So for mail that fails it, the network that counts is the one that connected.
+        """
+        slot, users = sender.slot, dict.fromkeys([sender.slot.user, policy.username])
+        is_forwarded = sender.authentication is Authentication.FAIL and sender.via and not slot.signer
+        tie = f"ip={sender.via}" if is_forwarded else slot.place
+        places = [tie] if slot.base == LOCAL else [tie, _ANYWHERE]
+        owners = dict.fromkeys((slot.address, mailbox(slot.address, "+"), f"@{domain_of(slot.address)}"))
+        return cls([[record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners])
 
 
 def lasting_order(sender: Sender, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
-    """Under the reputation model: 100 for a block, -100 for a welcome, else 0. No welcome covers a DMARC failure."""
+    """Under the reputation model: 100 for a block, -100 for a welcome, else 0.
+
+    Only a welcome that is tied to a network or a signer covers a DMARC failure.
+    """
     history = site_block(sender.slot, policy, found.records) or History.of(found.entries)
     in_entry = history.total / history.messages if is_bare_order(history) else 0.0  # an earlier release has no record
-    *on_address, on_domain = (_latest(group, found.records) for group in at.groups)
-    given = (*on_address, in_entry, on_domain)
-    failed = sender.authentication is Authentication.FAIL
-    return next((order for order in given if order > 0 or (order < 0 and not failed)), 0.0)
+    records = found.records
+    if sender.authentication is Authentication.FAIL:
+        in_entry = max(in_entry, 0.0)
+        records = {key: one for key, one in records.items() if key.name != ORDER + _ANYWHERE or one.total > 0}
+    *on_address, on_domain = (_latest(group, records) for group in at.groups)
+    return next(filter(None, (*on_address, in_entry, on_domain)), 0.0)
 
 
 def _latest(group: list[RecordKey], records: Mapping[RecordKey, Record]) -> float:

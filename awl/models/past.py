@@ -6,7 +6,7 @@ history, and never written.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from awl.history import DAY, MANUAL_SCORE, Entry
@@ -49,7 +49,7 @@ from awl.verdict import Authentication, Sender, Verdict
 
 _FLOOR, _CEILING = -10.0, 5.0  # of a learned score, from the threshold
 _REPORTED_MEAN = MANUAL_SCORE / 2  # an entry beyond this holds the admin's report or order
-_READER_RENEWED_AFTER = 30 * DAY
+_RENEWED_AFTER = 30 * DAY
 _MORE_THAN_ONE = 1.5  # messages, which may have faded a little
 _Records = Mapping[RecordKey, Record]
 
@@ -83,13 +83,16 @@ class SenderKeys:
     def __init__(self, policy: Policy, sender: Sender) -> None:
         user, address = sender.slot.user, sender.slot.address
         self.identity = own = identity(sender)
+        self.id = own.id
         self.known_as = [own, *earlier_identities(sender, own)]
         self.own = _History.of(own_history(sender), user)
         self.unnamed = _History.of(own, user)
         """The history of the address as a whole, which is `own` unless several people share the address."""
         self.forebears = [_History.of(one, user) for one in earlier_histories(sender)]
         self.proven = record_key(user, own.owner, "proven")
-        self.orders = orders.OrderKeys.of(sender.slot, policy)
+        self.network_id = digest(sender.via or sender.slot.base)[:8]
+        self.network = record_key(user, own.owner, f"network:{self.network_id}")
+        self.orders = orders.OrderKeys.of(sender, policy)
         self.origin_only = (only := legacy.origin_only(sender)) and only.key(user, "address")
         self.readers = [record_key(policy.username, one.owner, f"readers:{one.id}") for one in self.known_as]
         self.reported = {
@@ -101,6 +104,7 @@ class SenderKeys:
         if own.owner != (untagged := mailbox(address, "+")):
             names = [NEWSLETTER + own.owner, *(key.name for key in self.also_added)]
             self.also_added += [record_key(user, untagged, name) for name in names]
+        self.keeping = lru_cache(8)(partial(_keeping, policy, self.known_as))
         self.read = [
             *(key for one in {self.own, self.unnamed} for key in one[:5]),
             *(key for one in self.forebears for key in (one.address, one.inherited)),
@@ -121,8 +125,11 @@ class Arrival:
         self._builds_history = sender.authentication is not Authentication.FAIL
         self._contacts = _contact_keys(facts, sender, policy)
         self.facets = scope.facets_of(facts, sender)
-        people = {tuple(map(person, names_of(to, policy))) for to in facts.recipients}
-        self.recipients = [Keeping(policy, keys.known_as, self.facets, list(names)) for names in people]
+        keeping = (keys.keeping(tuple(self.facets), to) for to in facts.recipients)
+        self.recipients = list({one.mark: one for one in keeping}.values())
+        self._is_flagged, self._is_flagged_for_all = facts.is_flagged, facts.is_flagged_for_all
+        self._fingerprint = fingerprint(facts.headers)
+        self.message = self._fingerprint or message_key(facts.headers)
 
     def update(self, also_read: Sequence[RecordKey]) -> Update:
         """The message's one transaction, which adds to the sender's records and reads what they held before."""
@@ -130,16 +137,16 @@ class Arrival:
         adds, reads = list(contacts_made(facts, self._sender, self._policy)), [*keys.read, *self._contacts, *also_read]
         if self._builds_history:
             adds.append(Record(keys.own.address, 1.0, self._score, now, history_note(self._sender)))
-            also = [*keys.also_added, keys.own.flagged, keys.own.run] if facts.is_flagged_for_all else keys.also_added
+            also = [*keys.also_added, keys.own.flagged, keys.own.run] if self._is_flagged_for_all else keys.also_added
             adds += [Record(key, 1.0, self._score, now) for key in also]
         for recipient in self.recipients:
-            reads += recipient.reads()
-            adds += [] if facts.is_flagged else recipient.adds(1, now)
-        if facts.is_flagged or facts.is_flagged_for_all:
+            reads += recipient.reads
+            adds += [] if self._is_flagged else recipient.adds(1, now)
+        if self._is_flagged or self._is_flagged_for_all:
             reads += [keys.own.began, keys.unnamed.excused, *keys.old_reports.dispute_keys()]
         if self._is_proven:
-            reads += [key for one in keys.forebears for key in (one.flagged, one.run)]
-        receipt = receipt_for(facts, self._sender, self._score, keys.identity.id)
+            reads += [keys.network, *(key for one in keys.forebears for key in (one.flagged, one.run))]
+        receipt = receipt_for(self._fingerprint, self._sender, self._score, now, f"{keys.id}/{keys.network_id}")
         return Update(self._half_life, adds, reads, receipt, slot=self._sender.slot)
 
     def question(self, before: Snapshot) -> Question:
@@ -153,7 +160,9 @@ class Arrival:
         }
         recipients = [one.found_in(records, self._facts.time) for one in self.recipients]
         run = int(records[keys.own.began].total) if keys.own.began in records else 0
-        return Question(senders, recipients, self.facets, tally.admin_of(self._sender.slot.user), run)
+        return Question(
+            senders, recipients, self.facets, tally.admin_of(self._sender.slot.user) if senders else "", run
+        )
 
     def past(self, before: Snapshot, recipients: Sequence[Recipient], opinions: Opinions) -> Past:
         facts, keys, records = self._facts, self._keys, before.records
@@ -162,10 +171,12 @@ class Arrival:
         for one in self._selves(records):
             messages += found(one.address) - found(one.inherited)
             flagged, run = flagged + found(one.flagged), run + found(one.run)
-        if (first := before.receipt) and first.note in (keys.identity.id, ""):  # a retry is judged as the first try was
+        first = before.receipt
+        counted_for, _, came_from = first.note.partition("/") if first else ("", "", "")
+        if first and counted_for in (keys.id, ""):  # a retry is judged as the first try was
             itself = found(first.key)
             messages -= itself
-            flagged, run = (flagged - itself, run - itself) if facts.is_flagged_for_all else (flagged, run)
+            flagged, run = (flagged - itself, run - itself) if self._is_flagged_for_all else (flagged, run)
 
         by_origin, admins = self._known_by_origin(before)
         if self._builds_history and not self._lacks_usual_proof(records):
@@ -173,7 +184,7 @@ class Arrival:
         for one in self._first_benefactors(records):
             flagged, run = flagged + found(one.flagged), run + found(one.run)
 
-        is_disputed = facts.is_flagged and keys.old_reports.is_disputed(records, keys.proven in records, facts.time)
+        is_disputed = self._is_flagged and keys.old_reports.is_disputed(records, keys.proven in records, facts.time)
         return Past(
             messages=messages,
             flagged=flagged,
@@ -182,6 +193,7 @@ class Arrival:
             contact=max(map(found, self._contacts), key=lambda one: one.weight, default=Sum()),
             is_kept=self._builds_history and any(map(self._is_keeping, recipients)),
             readers=max(found(key).weight for key in keys.readers),
+            is_sent_again=self._is_proven and came_from not in (keys.network_id, "") and keys.network not in records,
             order=orders.lasting_order(self._sender, keys.orders, self._policy, before),
             opinions=opinions._replace(
                 admins=opinions.admins + admins,
@@ -211,18 +223,29 @@ class Arrival:
             )
             writes.adds.extend([ended_credit.at(getattr(keys.own, kind), now)] if ended_credit.weight else [])
 
-        if before.receipt is None and not facts.is_flagged_for_all:
+        if before.receipt is None and not self._is_flagged_for_all:
             running = (one for one in self._selves(records) if one.run in records)
             writes.edits.extend(([one.run, one.began, one.excused], partial(_shorten_run, one.run)) for one in running)
             if verdict.shared_delta > 0 and (verdict.adjusted or 0.0) >= facts.usual_threshold:
                 writes.adds.append(Record(keys.own.lifted, 1.0, 0.0, now))
         elif before.receipt is None and keys.own.began not in records and keys.own.address in records:
-            began = Record(keys.own.began, 1.0, int(message_key(facts.headers)[:10], 16), now)
+            began = Record(keys.own.began, 1.0, int(self.message[:10], 16), now)
             writes.edits.append(([began.key], lambda found: {} if found else {began.key: began}))
 
+        def is_due(key: RecordKey) -> bool:
+            return key not in records or now - records[key].time > _RENEWED_AFTER
+
+        has_history = keys.own.address in records  # most senders write only once
+        if (
+            self._is_proven
+            and has_history
+            and is_due(keys.network)
+            and not (before.receipt or self._is_flagged_for_all)
+        ):
+            writes.adds.append(Record(keys.network, 1.0, 0.0, now))
         marks = [one.mark for one in self.recipients]
-        due = [key for key in marks if key not in records or now - records[key].time > _READER_RENEWED_AFTER]
-        if due and not verdict.spam and (keys.own.address in records or len(marks) > 1):  # most write only once
+        due = list(filter(is_due, marks))
+        if due and not verdict.spam and (has_history or len(marks) > 1):
             count = partial(with_readers, keys.readers[0], due, now, self._half_life)
             writes.edits.append(([keys.readers[0], *due], count))
         return writes
@@ -295,8 +318,12 @@ class Arrival:
             latest = before.records.get(recipient.all_kept)
             if receipt and latest and latest.time >= receipt.time:
                 continue
-            if more := (not verdict.spam) - (receipt is None and not facts.is_flagged):
-                yield from recipient.adds(more, facts.time, rescued=facts.is_flagged)
+            if more := (not verdict.spam) - (receipt is None and not self._is_flagged):
+                yield from recipient.adds(more, facts.time, rescued=self._is_flagged)
+
+
+def _keeping(policy: Policy, senders: Sequence[Identity], facets: Sequence[str], recipient: str) -> Keeping:
+    return Keeping(policy, senders, facets, [person(name) for name in names_of(recipient, policy)])
 
 
 def contacts_made(facts: Facts, sender: Sender, policy: Policy) -> Iterator[Record]:
@@ -308,10 +335,8 @@ def contacts_made(facts: Facts, sender: Sender, policy: Policy) -> Iterator[Reco
             yield Record(record_key(user, address, name), 1.0, policy.score.required + _FLOOR, facts.time)
 
 
-def receipt_for(facts: Facts, sender: Sender, score: float, note: str) -> Record | None:
-    if (message := fingerprint(facts.headers)) is None:
-        return None
-    return Record(receipt_key(sender, message), 1.0, score, facts.time, note)
+def receipt_for(message: str | None, sender: Sender, score: float, now: float, note: str) -> Record | None:
+    return Record(receipt_key(sender, message), 1.0, score, now, note) if message else None
 
 
 def _contact_keys(facts: Facts, sender: Sender, policy: Policy) -> list[RecordKey]:

@@ -137,7 +137,7 @@ class Reporting:
         )
         if row.recipient:
             keeping = Keeping(self._policy, self._known_as, delivery.facets, [row.recipient])
-            kept = keeping.kept_in(self._store.update(Update(reads=keeping.reads())).records, row.time)
+            kept = keeping.kept_in(self._store.update(Update(reads=keeping.reads)).records, row.time)
             row = row._replace(kept=",".join(f"{round(weight, 2):g}" for weight in kept.values()))
         teaches = self._teaches(row, delivery, found)
         return row._replace(teaches=teaches, traits="" if teaches is Teaches.NOBODY else "".join(delivery.traits))

@@ -10,16 +10,17 @@ from functools import lru_cache, partial
 
 from awl.history import DAY
 from awl.models import legacy, orders, seals
+from awl.models.evidence import Evidence, Tuning, weigh_traits
 from awl.models.hearing import hear
 from awl.models.past import Arrival, SenderKeys, Writes, contacts_made, receipt_for
 from awl.models.reporting import Reporting
 from awl.models.reports.row import ADMIN, Kind, reporter
-from awl.models.traits import Evidence, TraitCounts, Tuning
+from awl.models.traits import TraitCounts
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.policy import Policy
-from awl.reading.facts import Facts, message_key
+from awl.reading.facts import Facts, fingerprint
 from awl.records import Record, RecordKey, secret_key
-from awl.stores.base import Later, Snapshot, Store, Update
+from awl.stores.base import Later, Store, Update
 from awl.verdict import Outcome, Sender, Verdict
 
 _LONGEST_REMEMBERED = 254
@@ -28,7 +29,8 @@ _LONGEST_REMEMBERED = 254
 class ReputationModel:
     def __init__(self, policy: Policy, tuning: Tuning | None = None) -> None:
         self._policy, self._half_life = policy, policy.half_life_days * DAY
-        self._traits, self._secret_key = TraitCounts(policy, tuning), secret_key(policy.username)
+        self._tuning = tuning or Tuning()
+        self._traits, self._secret_key = TraitCounts(policy), secret_key(policy.username)
         self._remembered_keys = lru_cache(1024)(partial(SenderKeys, policy))
 
     def judge(self, facts: Facts, store: Store, later: Later) -> Verdict:
@@ -41,12 +43,12 @@ class ReputationModel:
         orders.adopt_early_block(store, sender.slot, policy)
         arrival = Arrival(policy, facts, sender, keys, score)
         names = arrival.recipients[0].people if len(arrival.recipients) == 1 else []
-        before = store.update(arrival.update([self._secret_key, *self._traits.site_keys(names)]))
+        before = store.update(arrival.update([self._secret_key]))
 
         question = arrival.question(before)
         opinions = hear(store, policy, facts, question, keys.old_reports, before.records)
         past = arrival.past(before, question.recipients, opinions)
-        evidence = self._evidence(facts, sender, past, names, before, store)
+        evidence = self._evidence(facts, sender, past, names, store)
         verdict = weigh(facts, score, past, evidence, policy).limited_to(policy.max_adjustment)
 
         if any(writes := arrival.writes(before, verdict)):
@@ -60,7 +62,7 @@ class ReputationModel:
         if not traits:
             return verdict
         delivery = seals.Delivery(
-            message_key(facts.headers)[:16],
+            arrival.message[:16],
             outcome,
             traits,
             arrival.facets,
@@ -91,7 +93,13 @@ class ReputationModel:
     def _judge_skipped(self, facts: Facts, sender: Sender, keys: SenderKeys, store: Store) -> Verdict:
         """It still makes correspondents. And an order holds even at a score too extreme to learn."""
         if adds := list(contacts_made(facts, sender, self._policy)):
-            store.update(Update(self._half_life, adds, receipt=receipt_for(facts, sender, 0.0, "skipped")))
+            store.update(
+                Update(
+                    self._half_life,
+                    adds,
+                    receipt=receipt_for(fingerprint(facts.headers), sender, 0.0, facts.time, "skipped"),
+                )
+            )
         if facts.is_extreme and facts.score is not None:
             before = store.update(Update(reads=keys.read, slot=sender.slot))
             if order := orders.lasting_order(sender, keys.orders, self._policy, before):
@@ -99,15 +107,14 @@ class ReputationModel:
                 return verdict.limited_to(self._policy.max_adjustment) if verdict.influences else facts.unchanged()
         return facts.unchanged()
 
-    def _evidence(
-        self, facts: Facts, sender: Sender, past: Past, names: list[str], before: Snapshot, store: Store
-    ) -> Evidence | None:
+    def _evidence(self, facts: Facts, sender: Sender, past: Past, names: list[str], store: Store) -> Evidence | None:
         if not facts.traits or is_known(past, facts.usual_threshold):
             return None
-        subnet, keys = legacy.subnet_keys(sender), self._traits.keys(facts.traits, names, before.records)
-        counts = store.update(Update(reads=[*keys, *subnet])).records
-        evidence = self._traits.evidence(counts, facts.traits, names, facts.time)
-        earlier = legacy.subnet_points(subnet, counts, facts.usual_threshold, facts.time, self._half_life)
+        subnet, traits = legacy.subnet_keys(sender), [trait.id for trait in facts.traits]
+        found = self._traits.read(lambda keys: store.update(Update(reads=[*keys, *subnet])).records, traits, names)
+        site, *counts = self._traits.counts(found, traits, names, facts.time)
+        evidence = weigh_traits(dict(zip(facts.traits, counts, strict=True)), site, self._tuning)
+        earlier = legacy.subnet_points(subnet, found, facts.usual_threshold, facts.time, self._half_life)
         return evidence._replace(points=max(evidence.points, earlier)) if earlier else evidence
 
     def _write(self, writes: Writes, store: Store) -> None:

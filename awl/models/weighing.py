@@ -4,10 +4,12 @@
    no history.
 2. That credit ends when flagged messages come in a row, as from a stolen account, and clean mail brings it back.
    It also ends when someone reports one of the flagged messages as spam, and so do other users' ham reports.
+   Anyone can send a signed message again, so a further copy from a strange network has no credit either.
 3. A stranger is raised by the traits that they share with the site's spam. A known sender never is. The look of
    good mail is worth half a point at most, since anyone can copy it. Mail that its domain vouches for, where that
    domain has sent no spam, is not raised from 1.5 to the threshold: a first login code must arrive.
 4. Users' reports decide the reporter's own mail, and everyone's once enough of the readers agree.
+   Neither traits nor other users lift mail that the scanner put far below zero, as its allow lists do.
 5. The admin's order holds at any score. Only the recipient's own spam report goes before a welcome.
 
 docs/scoring.rst has the same with numbers, and the measurements.
@@ -15,8 +17,8 @@ docs/scoring.rst has the same with numbers, and the measurements.
 
 from typing import NamedTuple
 
+from awl.models.evidence import Evidence
 from awl.models.reports.opinions import Opinions, weigh_against_readers
-from awl.models.traits import Evidence
 from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.records import Sum
@@ -34,6 +36,7 @@ _KNOWN, _WELL_KNOWN = 1.5, 5.0  # clean messages: two that have faded a little, 
 _MESSAGES_A_REPORTER = 4.0
 _NEAR_THRESHOLD = 2.0
 _SAFE_SCORE, _MOST_FOR_VOUCHED = 1.5, 3.4
+_ALLOW_LISTED = -5.0
 _BLOCK_MARGIN, _WELCOME_MARGIN = 1.0, 3.0  # over and under the threshold
 
 
@@ -53,6 +56,7 @@ class Past(NamedTuple):
     """Positive for a block, and negative for a welcome."""
     opinions: Opinions = Opinions()
     readers: float = 0.0
+    is_sent_again: bool = False
 
 
 def is_known(past: Past, threshold: float) -> bool:
@@ -77,7 +81,8 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
     shares = _own_shares(score, {"correspondent": past.contact, "address": history}, policy.factor)
     if facts.is_bounce:  # backscatter comes from the same addresses as real bounces
         shares = [share._replace(delta=min(share.delta, 0.0)) for share in shares]
-    if evidence is not None:
+    is_allow_listed = score <= _ALLOW_LISTED
+    if evidence is not None and not is_allow_listed:
         shares += _traits_share(facts, evidence, sum(share.delta for share in shares), policy.factor)
     no_credit = _why_no_credit(facts, past) if any(share.delta < 0 for share in shares) else None
     if failed or no_credit:
@@ -96,8 +101,9 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
         verdict = verdict._replace(evidence=evidence.strongest)
     if order > 0 or (order < 0 and past.opinions.own <= 0):
         return verdict
-    only_own_ham = facts.is_flagged and (past.opinions.disputed or _looks_stolen(past))
-    return weigh_against_readers(verdict, past.opinions, past.readers, only_own_ham)
+    only_own_ham = facts.is_flagged and (past.opinions.disputed or past.is_sent_again or _looks_stolen(past))
+    opinions = past.opinions._replace(spam=0.0, unseen=0.0) if is_allow_listed else past.opinions
+    return weigh_against_readers(verdict, opinions, past.readers, only_own_ham)
 
 
 def outcome_of(verdict: Verdict, threshold: float, is_stranger: bool) -> Outcome:
@@ -133,6 +139,8 @@ def _own_shares(score: float, histories: dict[str, Sum], factor: float) -> list[
 def _why_no_credit(facts: Facts, past: Past) -> NoCredit | None:
     if not facts.is_flagged:
         return None
+    if past.is_sent_again:
+        return NoCredit.SENT_AGAIN
     if past.opinions.disputed:
         return NoCredit.DISPUTED
     if past.opinions.admins.total < -NOTHING:

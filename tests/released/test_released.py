@@ -34,8 +34,8 @@ def test_its_entries_records_and_reports_count(site, release, kind, model, monke
 
     if model == "reputation":  # so that only its own records can speak
         site.store().discard([entry for entry in site.store().entries() if entry.slot.base != "none"])
-        # Before 1.2 the /24 raised a stranger. Since then traits do, by a point at most on so new a list.
-        assert spam("stranger", "203.0.113.10", 4.2 if release.name == "e306792" else 3.5)
+        # Before 1.2 the /24 raised a stranger. Since then traits do, but little on so new a list.
+        assert spam("stranger", "203.0.113.10", 4.99 if release.name == "e306792" else 3.5)
     assert not spam("ann", "198.51.100.7", 7)
     assert spam("cy", "203.0.113.9", 1) and spam("di", "192.0.2.1", 1)
 

@@ -26,7 +26,7 @@ _AGREED = 2.0  # more than this many users, so three at least
 _READERS_A_REPORTER = 3.0
 _SPAM_LIFT, _SPAM_MARGIN = 20.0, 1.0  # by how much at most, and to how far over the threshold
 _HAM_RELIEF, _HAM_MARGIN = 5.0, 3.0  # how far below the scanner's score at most, and below the threshold
-_OWN_RELIEF = {Authentication.PASS: 10.0, Authentication.NONE: _HAM_RELIEF, Authentication.FAIL: 0.0}
+_OWN_PROVEN_RELIEF = 10.0
 _MOST_RECIPIENTS = 10
 _HALF_FADED = 0.5
 KEEPING = 1.1
@@ -168,11 +168,13 @@ def weigh_by_number(verdict: Verdict, opinions: Opinions) -> Verdict:
 def weigh_against_readers(verdict: Verdict, opinions: Opinions, readers: float, only_own_ham: bool) -> Verdict:
     """The same under the reputation model. A ham report counts for as much as the mail proves its sender.
 
-    With `only_own_ham`, other users' ham reports lower nothing.
+    With `only_own_ham`, and for mail that fails DMARC, other users' ham reports lower nothing.
     """
-    strength, relief = opinions.own, _OWN_RELIEF[verdict.authentication]
+    strength = opinions.own
+    relief = _OWN_PROVEN_RELIEF if verdict.authentication is Authentication.PASS else _HAM_RELIEF
     if not strength:
-        strength, relief = _agreement(opinions), 0.0 if only_own_ham else min(relief, _HAM_RELIEF)
+        only_own_ham = only_own_ham or verdict.authentication is Authentication.FAIL
+        strength, relief = _agreement(opinions), 0.0 if only_own_ham else _HAM_RELIEF
         if strength > 0 and opinions.spam * _READERS_A_REPORTER < readers:
             strength = 0.0
     if not (strength or opinions.spam or opinions.ham):

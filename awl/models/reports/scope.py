@@ -7,6 +7,7 @@ address, where a newsletter has several; its list; and that it was addressed to 
 
 If nothing tells it apart, or the recipient has kept nothing, the report covers the whole sender. Several spam
 reports in a row cover what they have in common, or else the whole sender too. Two ham reports are enough for that.
+Anyone can send mail that fails DMARC, so a ham report on that covers the server that it came from.
 """
 
 from collections import defaultdict
@@ -14,19 +15,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from awl.key import fold_address, mailbox
+from awl.key import fold_address, mailbox, network_base
 from awl.models.identities import is_pooled
 from awl.models.reports.row import Report
 from awl.reading.facts import Facts
 from awl.reading.sender import list_id, parse_sender
 from awl.records import digest, fade
-from awl.verdict import Sender
+from awl.verdict import Authentication, Sender
 
 WHOLE = ""
 """In place of a facet: all of the sender's mail."""
-REPLY_TO, NAME, TAG, ADDRESS, LIST, ELSEWHERE = "rntale"
+REPLY_TO, NAME, TAG, ADDRESS, LIST, ELSEWHERE, SERVER = "rntales"
 """A facet is one of these, and a digest of its value."""
-_RUNGS = {REPLY_TO: 0, NAME: 0, TAG: 1, ADDRESS: 2, LIST: 3, ELSEWHERE: 4, WHOLE: 5}
+_RUNGS = {REPLY_TO: 0, NAME: 0, TAG: 1, ADDRESS: 2, LIST: 3, ELSEWHERE: 4, SERVER: 5, WHOLE: 6}
 _WORDS = {
     REPLY_TO: "with the same Reply-To",
     NAME: "with the same name",
@@ -34,6 +35,7 @@ _WORDS = {
     ADDRESS: "from the same address",
     LIST: "on the same list",
     ELSEWHERE: "addressed to someone else",
+    SERVER: "from the same server",
     WHOLE: "of any kind",
 }
 IN_A_ROW = 4
@@ -69,6 +71,8 @@ def facets_of(facts: Facts, sender: Sender) -> list[str]:
     addressed = f"{headers.first('to')} {headers.first('cc')}".lower()
     if facts.recipients and not any(recipient.lower() in addressed for recipient in facts.recipients):
         facets.append(ELSEWHERE)
+    if sender.authentication is Authentication.FAIL:
+        facets.append(SERVER + digest(network_base(sender.hop, 24, 64))[:6])
     return facets
 
 
@@ -104,6 +108,8 @@ def scopes(rows: Sequence[Report], half_life: float) -> dict[Report, Scope]:
 
 
 def _scope(row: Report, kept: Mapping[str, float]) -> Scope:
+    if not row.spam and (server := [facet for facet in split(row.facets) if facet.startswith(SERVER)]):
+        return Scope(server, server)
     telling = [facet for facet in kept if kept[WHOLE] - kept[facet] > A_MESSAGE]
     rank = {facet: (round(kept[facet]) * (kept[facet] > _A_FEW), rung(facet)) for facet in telling}
     if telling:

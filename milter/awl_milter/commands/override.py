@@ -50,8 +50,8 @@ def welcome(config: Config, network: tuple[str, ...], signer: str | None, **opti
     """Have a sender's mail delivered.
 
     Give addresses, or messages whose senders are meant. All their history goes, on every network.
-    Under model = reputation the order holds at any score until you remove it, but not for mail that
-    fails DMARC, and it can be for a whole @DOMAIN.
+    Under model = reputation the order holds at any score until you remove it, and it can be for a whole
+    @DOMAIN. It covers mail that fails DMARC, as from a mailing list, only if it is tied down.
 
     Under model = awl it is one score of -100, which wears off, and the first message from that
     address takes it over. Under either model it also covers a forger, unless it is tied to a

@@ -155,8 +155,8 @@ def _as_json(source: str, verdict: Verdict) -> str:
         }
     if verdict.evidence:
         fields["traits"] = [
-            {"trait": words, "in_spam": _tidy(spam), "in_good_mail": _tidy(good)}
-            for words, spam, good in verdict.evidence
+            {"trait": words, "in_spam": _tidy(spam), "in_good_mail": _tidy(good), "spam": count, "messages": of}
+            for words, spam, good, count, of in verdict.evidence
         ]
     if users := verdict.reports:
         fields["reports"] = {

@@ -29,6 +29,7 @@ from awl_milter.headers.status import SEAL, STATUS, no_credit_words
 _FIGURES = ("score", "prescore", "required", "mean", "count")
 _NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
 _EVIDENCE = re.compile(r"\(([^()]+): in ([0-9]{1,3}(?:\.[0-9])?)% of spam, ([0-9]{1,3}(?:\.[0-9])?)% of good mail\)")
+_COUNTS = re.compile(r"\(([^()]+): ([0-9]{1,12}) of ([0-9]{1,12}) such messages (?:was|were) spam\)")
 _SEAL = re.compile(r"([12]) ([\w-]{16}) (good|flagged|unsure|rescued) ([ -~]{1,1200})", re.ASCII)
 _NUMBER = r"-?[0-9]{1,12}(?:\.[0-9]{1,20})?"
 _SHARE = re.compile(rf"(?<!\S)([a-z_]+)=({_NUMBER})(?!\S)(?:\s+\(weight ({_NUMBER}), mean ({_NUMBER})\))?")
@@ -84,9 +85,9 @@ def read_status(headers: Headers) -> Verdict | None:
         standing={"Yes,": True, "No,": False}.get(status.split()[0]) if skipped else None,
         reports=users
         and Reports(float(users[1]), bool(users[2]), float(users[3]), float(users[4]), float(users[5] or 0)),
-        evidence=tuple(
-            TraitEvidence(words, float(spam) / 100, float(good) / 100)
-            for words, spam, good in _EVIDENCE.findall(status)
+        evidence=(
+            *(TraitEvidence(words, 0.0, 0.0, int(spam), int(of)) for words, spam, of in _COUNTS.findall(status)),
+            *(TraitEvidence(words, float(s) / 100, float(g) / 100) for words, s, g in _EVIDENCE.findall(status)),
         ),
         seal=_read_seal(headers),
         no_credit=next((reason for reason in NoCredit if f"({no_credit_words(reason)})" in status), None),

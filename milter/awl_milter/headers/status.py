@@ -125,6 +125,11 @@ def no_credit_words(reason: NoCredit) -> str:
 
 
 def evidence_words(trait: TraitEvidence) -> str:
+    """Release 1.2 gave parts, where this one gives counts."""
+    if trait.messages:
+        return (
+            f"{trait.words}: {trait.spam} of {trait.messages} such messages {'was' if trait.spam == 1 else 'were'} spam"
+        )
     return f"{trait.words}: in {_percent(trait.in_spam)} of spam, {_percent(trait.in_good_mail)} of good mail"
 
 

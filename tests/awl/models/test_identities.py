@@ -44,7 +44,7 @@ def test_a_forger_neither_borrows_nor_spoils_a_proven_history(story, auth, by, i
 
 def test_mail_that_fails_dmarc_builds_nothing_and_spares_an_unproven_sender(story):
     story.mail(-1, auth="fail", times=10)
-    story.report(story.mail(7, auth="fail"), False)
+    story.report(story.mail(7, auth="fail", to="cy"), False, "cy")
     assert [story.would(7, auth=auth).junk for auth in ("fail", None, "pass")] == [True] * 3
     story.report(story.mail(1, auth="fail"))
     assert not story.would(1).junk

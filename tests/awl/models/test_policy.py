@@ -6,6 +6,7 @@ import pytest
 
 from awl import Headers, Policy
 from awl.history import DAY, EntrySlot
+from awl.models.evidence import Evidence
 from awl.models.reports import scope, tally
 from awl.models.reports.opinions import (
     Opinions,
@@ -18,7 +19,6 @@ from awl.models.reports.opinions import (
 )
 from awl.models.reports.row import ADMIN, Kind, Report, Teaches, person
 from awl.models.reports.tally import Share, Tally
-from awl.models.traits import Evidence
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.reading.facts import Facts
 from awl.records import WHOLE_SITE, Record, Sum
@@ -231,12 +231,13 @@ def with_traits(points):
         (Verdict(7, required=8), Opinions(own=-1), 0, -2),
         (Verdict(0, delta=0.5, required=1), Opinions(own=-0.2), 0, -1.5),
         (Verdict(9, authentication=FAIL), Opinions(ham=1), 1, 0),
-        (Verdict(20, delta=6, authentication=FAIL), Opinions(own=-1), 0, -5),
+        (Verdict(20, delta=6, authentication=FAIL), Opinions(own=-1), 0, -10),
         (Verdict(20, authentication=PASS), Opinions(ham=3), 99, -5),
         (Verdict(20, authentication=PASS), Opinions(own=-1), 0, -10),
         (Verdict(20, delta=30, authentication=PASS), Opinions(own=-1), 0, -15),
         (Verdict(20), Opinions(own=-1), 0, -5),
-        (Verdict(20, authentication=FAIL), Opinions(own=-1), 0, 0),
+        (Verdict(20, authentication=FAIL), Opinions(own=-1), 0, -5),
+        (Verdict(9, authentication=FAIL), Opinions(ham=3), 0, 0),
     ],
 )
 def test_what_reports_are_worth_against_readers(verdict, opinions, readers, share):

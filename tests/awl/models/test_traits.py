@@ -1,5 +1,6 @@
 """What strangers share with the site's spam, and the limits that keep good mail safe."""
 
+import re
 from contextlib import closing
 
 import pytest
@@ -43,7 +44,11 @@ def test_the_next_stranger_who_looks_like_the_spam_is_caught_and_the_header_says
     spam_run(story, *((1, USERS) if teacher == "users" else (9, None, 100)))
     caught = stranger(story, 2)
     status = dict(caught.lines)["X-AWL-Status"]
-    assert caught.junk and status.count(": in 100% of spam, 0% of good mail)") == 3 and len(status.splitlines()) <= 8
+    assert (
+        caught.junk
+        and len(re.findall(r": (40|100) of \1 such messages were spam\)", status)) == 3
+        and len(status.splitlines()) <= 8
+    )
     assert not story.would(3, "new@firm.example", "pass", extra=GOOD_LOOK).junk
 
 
@@ -95,7 +100,7 @@ def test_a_flood_that_copies_the_look_of_good_mail_does_not_junk_good_strangers(
 def test_what_we_lift_teaches_nothing(story):
     spam_run(story)
     before = {key: value for key, value in story.records().items() if key.owner == "!traits"}
-    assert story.mail(3, "new@unknown.example", extra=LOOK).junk
+    assert story.mail(3, "new@unknown.example", ip="203.0.113.251", extra=LOOK).junk
     assert {key: value for key, value in story.records().items() if key.owner == "!traits"} == before
 
 
