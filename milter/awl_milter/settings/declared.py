@@ -40,6 +40,8 @@ class Actions:
     quarantine_above: float | None = None
     reject_above: float | None = None
     mark_own_mail: bool = True
+    mode: str = "act"
+    exempt: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -181,6 +183,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("max_size_mb", "dkim", v.number(0.001, 1000), "A larger body is not verified."),
     ],
     "action": [
+        Setting("mode", "actions", v.choice("act", "watch"),
+                "Under watch the milter judges, learns and counts, but every verdict, score and scanner's header "
+                "stays the scanner's. stats then says what act would do."),
         Setting("rewrite_spam_headers", "actions", v.yes_no_or_rescued,
                 "no leaves the scanner's headers alone. rescued makes them all say ham on a message that the "
                 "scanner flagged and the milter did not, and leaves other mail alone. yes makes X-Spam-Flag, "
