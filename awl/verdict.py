@@ -152,6 +152,16 @@ class Reports(NamedTuple):
     """Only in a status header of release 1.1: the points for their reports on others from the same network."""
 
 
+WATCH, EXEMPT = "watch", "exempt"
+
+
+class Withheld(NamedTuple):
+    """Why a message is delivered by the scanner's verdict, whatever ours is; and that verdict."""
+
+    reason: str
+    spam: bool | None
+
+
 class Verdict(NamedTuple):
     """`count` and `mean` are as before this message. What is unknown is None."""
 
@@ -175,10 +185,23 @@ class Verdict(NamedTuple):
     """The traits that weighed most, if traits moved the score."""
     seal: Seal | None = None
     no_credit: NoCredit | None = None
+    withheld: Withheld | None = None
+
+    @property
+    def lands_in_junk(self) -> bool | None:
+        """The verdict that the message is delivered with."""
+        return self.withheld.spam if self.withheld else self.spam
+
+    @property
+    def is_change(self) -> bool:
+        """Whether we changed the verdict, or would have but for the watch."""
+        if self.withheld:
+            return self.withheld.reason == WATCH and not self.skipped and self.spam != self.withheld.spam
+        return self.spam != self.was_spam
 
     @property
     def spam(self) -> bool | None:
-        """The verdict to file by: ours, else the scanner's, else None."""
+        """The verdict to file by, unless it is withheld: ours, else the scanner's, else None."""
         return self._at(self.adjusted)
 
     @property

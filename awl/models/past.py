@@ -226,7 +226,7 @@ class Arrival:
         if before.receipt is None and not self._is_flagged_for_all:
             running = (one for one in self._selves(records) if one.run in records)
             writes.edits.extend(([one.run, one.began, one.excused], partial(_shorten_run, one.run)) for one in running)
-            if verdict.shared_delta > 0 and (verdict.adjusted or 0.0) >= facts.usual_threshold:
+            if verdict.shared_delta > 0 and not verdict.withheld and (verdict.adjusted or 0.0) >= facts.usual_threshold:
                 writes.adds.append(Record(keys.own.lifted, 1.0, 0.0, now))
         elif before.receipt is None and keys.own.began not in records and keys.own.address in records:
             began = Record(keys.own.began, 1.0, int(self.message[:10], 16), now)
@@ -245,7 +245,7 @@ class Arrival:
             writes.adds.append(Record(keys.network, 1.0, 0.0, now))
         marks = [one.mark for one in self.recipients]
         due = list(filter(is_due, marks))
-        if due and not verdict.spam and (has_history or len(marks) > 1):
+        if due and not verdict.lands_in_junk and (has_history or len(marks) > 1):
             count = partial(with_readers, keys.readers[0], due, now, self._half_life)
             writes.edits.append(([keys.readers[0], *due], count))
         return writes
@@ -318,7 +318,7 @@ class Arrival:
             latest = before.records.get(recipient.all_kept)
             if receipt and latest and latest.time >= receipt.time:
                 continue
-            if more := (not verdict.spam) - (receipt is None and not self._is_flagged):
+            if more := (not verdict.lands_in_junk) - (receipt is None and not self._is_flagged):
                 yield from recipient.adds(more, facts.time, rescued=self._is_flagged)
 
 

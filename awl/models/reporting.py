@@ -102,7 +102,7 @@ class Reporting:
             return unproven
         receipt = found.get(self._receipt)
         was_flagged = bool(judged.was_spam) if judged else facts.is_flagged
-        is_kept = receipt is not None and not (judged.spam if judged else was_flagged)
+        is_kept = receipt is not None and not (judged.lands_in_junk if judged else was_flagged)
         unsealed = unproven._replace(
             outcome=Outcome.GOOD if is_kept else Outcome.UNSURE,
             traits=[trait.id for trait in facts.traits],

@@ -70,7 +70,7 @@ class ReputationModel:
             facts.time,
             arrival.kept_before(before),
             was_flagged=facts.is_flagged and facts.is_flagged_for_all,
-            was_kept=not verdict.spam,
+            was_kept=not verdict.lands_in_junk,
             was_stranger=evidence is not None,
             is_bounce=facts.is_bounce,
         )

@@ -108,7 +108,8 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
 
 def outcome_of(verdict: Verdict, threshold: float, is_stranger: bool) -> Outcome:
     """What the site learns goes by its usual threshold, whatever this recipient's own is."""
-    score, ends_as_spam = verdict.score or 0.0, is_spam(verdict.adjusted or 0.0, threshold)
+    score = verdict.score or 0.0
+    ends_as_spam = is_spam(score if verdict.withheld else verdict.adjusted or 0.0, threshold)
     if is_spam(score, threshold):
         return Outcome.FLAGGED if ends_as_spam else Outcome.RESCUED
     only_just = is_stranger and score >= threshold - _NEAR_THRESHOLD

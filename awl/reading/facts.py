@@ -17,7 +17,7 @@ from awl.reading.score import read_score
 from awl.reading.sender import is_automatic, is_bounce, parse_addresses, parse_sender, read_name, read_stream
 from awl.reading.traits import read_traits
 from awl.records import digest, fit
-from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, is_spam
+from awl.verdict import Authentication, Influence, Sender, Skip, Trait, Verdict, Withheld, is_spam
 
 _MESSAGE_ID = re.compile(r"<[^<>\s]+>")
 _SUBJECT_TAG = re.compile(r"\A(?:\*{2,9}[^*]{1,30}\*{2,9}|[\[{]spam[^\]}]{0,20}[\]}]) ?", re.IGNORECASE)  # a scanner's
@@ -49,6 +49,7 @@ class Facts(NamedTuple):
     judged: Verdict | None = None
     """For a delivered copy, the verdict that it was given."""
     is_bounce: bool = False
+    withheld: Withheld | None = None
 
     @property
     def needs_store(self) -> bool:
@@ -73,13 +74,15 @@ class Facts(NamedTuple):
             required=self.required,
             standing=self.fixed_verdict,
             authentication=self.authentication,
+            withheld=self.withheld,
         )
 
     def moved(
         self, delta: float, count: int, mean: float | None, influences: tuple[Influence, ...] | None = None
     ) -> Verdict:
         figures = (count, mean, delta, influences, self.required)
-        return Verdict(self.score, None, self.sender, self.origin_ip, *figures, authentication=self.authentication)
+        known = (self.score, None, self.sender, self.origin_ip)
+        return Verdict(*known, *figures, authentication=self.authentication, withheld=self.withheld)
 
 
 def read_facts(message: Message, policy: Policy) -> Facts:

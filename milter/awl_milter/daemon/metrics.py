@@ -55,7 +55,7 @@ class PrometheusMetrics(Metrics):
         self._messages.labels("skipped" if verdict.skipped else "adjusted" if verdict.delta else "unchanged").inc()
         if verdict.skipped:
             self._skipped.labels(verdict.skipped.value).inc()
-        elif verdict.was_spam != verdict.spam:
+        elif verdict.is_change and not verdict.withheld:
             self._changed.labels("spam_to_ham" if verdict.was_spam else "ham_to_spam").inc()
         if action:
             self._actions.labels(action).inc()

@@ -127,7 +127,7 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
     """Otherwise what the user did only withdraws their opposite report.
 
     A message that a mail program stores may be one that it moves, or old mail that is being copied in. It is a
-    report only if it is recent and lands against our verdict. A move of old mail that we never judged is no
+    report only if it is recent and lands against the verdict that it was delivered with. A move of old mail that we never judged is no
     report either.
     """
     is_recent = facts.time - (stated_time(Mail("", facts.headers)) or facts.time) < _RECENT
@@ -135,7 +135,7 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
         return is_recent or facts.judged is not None
     if facts.judged is None:
         return False
-    return is_recent and bool(facts.judged.spam) != report.spam
+    return is_recent and bool(facts.judged.lands_in_junk) != report.spam
 
 
 def _read(report: spool.Report, config: Config) -> tuple[Facts, Sender]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +29,7 @@ from awl_milter.dkim import make_verifier
 from awl_milter.headers.rescue import originals, rescued_headers
 from awl_milter.headers.rewriting import SPAM_NAMES, spam_headers
 from awl_milter.headers.status import ORIGINAL, OWN_NAMES, STATUS, Replacement, result_headers
+from awl_milter.headers.withholding import is_among, withhold
 from awl_milter.settings.declared import Actions, Config
 from awl_milter.text import log_word, points
 
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from awl_milter.dkim.verifier import Verifier
 
 _MOST_RECIPIENTS = 100  # what matters is only whether there is one, a few, or many
+_LOGGED_RECIPIENTS = 5
 
 
 class _Loaded(NamedTuple):
@@ -139,8 +142,11 @@ class ScoringSession(Session):
         self._raw = None
 
     def recipient(self, address: bytes) -> None:
+        recipient, config = to_text(address.strip(b"<> ")), self.service.config
         if len(self._recipients) < _MOST_RECIPIENTS:
-            self._recipients.add(to_text(address.strip(b"<> ")))
+            self._recipients.add(recipient)
+        elif len(self._recipients) == _MOST_RECIPIENTS and is_among(recipient, config.actions.exempt, config):
+            self._recipients.add(recipient)  # an exemption holds wherever it stands
 
     def header(self, name: str, value: bytes) -> None:
         if (lower := self._headers.add(name, value.decode("utf-8", "surrogateescape"))) in self._copies:
@@ -172,7 +178,7 @@ class ScoringSession(Session):
                 self.delete_headers(name, range(1, copies + 1))
         loaded = self.service.loaded
         policy, actions = loaded.config.policy, loaded.config.actions
-        facts = self._facts(loaded)
+        facts = withhold(self._facts(loaded), loaded.config)
         verdict = self._judge(facts, loaded)
 
         action, results = _action(verdict, actions), result_headers(verdict, policy)
@@ -181,9 +187,10 @@ class ScoringSession(Session):
         elif actions.mark_own_mail or not facts.own or self.macro(CHECK_MACRO):
             for edit in results:
                 self._replace(edit, 0)
-            if actions.rewrite_spam_headers == "rescued":
+            rewrites = not verdict.withheld and actions.rewrite_spam_headers
+            if rewrites == "rescued":
                 self._rescue(verdict, facts, policy)
-            elif actions.rewrite_spam_headers:
+            elif rewrites:
                 for edit in spam_headers(verdict, self._headers, facts.rspamd):
                     self._replace(edit, self._copies[edit.name.lower()])
         if action == "quarantine":
@@ -193,7 +200,7 @@ class ScoringSession(Session):
         self.service.metrics.message(verdict, action)
         if not (verdict.skipped and self.macro(CHECK_MACRO)):
             self.service.counts.count(verdict, queue_id, self._authenticated)
-        self.service.log.info(partial(_log_line, queue_id, verdict, dict(results)[STATUS] or "", action))
+        self.service.log.info(partial(_log_line, queue_id, verdict, facts.recipients, dict(results)[STATUS], action))
         return REJECT if action == "reject" else CONTINUE
 
     def _facts(self, loaded: _Loaded) -> Facts:
@@ -243,15 +250,17 @@ class ScoringSession(Session):
             self.context.addheader(name, self.header_value(value), -1)
 
 
-def _log_line(queue_id: str, verdict: Verdict, status: str, action: str) -> str:
+def _log_line(queue_id: str, verdict: Verdict, recipients: Sequence[str], status: str | None, action: str) -> str:
     sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
-    figures = " ".join(word for word in status.split() if "=" in word)
-    return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'}"
+    figures = " ".join(word for word in (status or "").split() if "=" in word)
+    to = ",".join(f"<{log_word(recipient)}>" for recipient in sorted(recipients)[:_LOGGED_RECIPIENTS]) or "<>"
+    more = f" nrcpt={len(recipients)}" if len(recipients) > _LOGGED_RECIPIENTS else ""
+    return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'} to={to}{more}"
 
 
 def _action(verdict: Verdict, actions: Actions) -> str:
-    """A skipped message always passes. Users' reports, and traits shared with strangers, never count against one."""
-    if not verdict.skipped and verdict.adjusted is not None:
+    """A skipped or withheld verdict refuses nothing. Users' reports, and traits shared with strangers, never count."""
+    if not (verdict.skipped or verdict.withheld) and verdict.adjusted is not None:
         score = (
             verdict.adjusted - max(verdict.shared_delta, 0) - max(verdict.reports.delta if verdict.reports else 0, 0)
         )

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import milter
+from awl.verdict import WATCH
 from awl_milter.daemon.logs import Log
 from awl_milter.settings.declared import Config
 from awl_milter.text import log_word
@@ -135,10 +136,14 @@ class Session(ABC):
     def holds_as_flood(self, deletions: int) -> bool:
         """Put the message on hold if deleting its forged headers would tie the mail server up.
 
-        Postfix reads the headers from the top for each deletion, which on a flood takes it hours.
+        Postfix reads the headers from the top for each deletion, which on a flood takes it hours. Under the
+        watch nothing is held, so it passes as it came.
         """
         if deletions * self.header_count <= _MOST_DELETION_WORK:
             return False
+        if self.service.config.actions.mode == WATCH:
+            self.service.log.warning(f"{self.queue_id}: passes with {deletions} forged headers, too many to delete")
+            return True
         self.context.quarantine("too many forged headers to delete")
         self.service.log.warning(f"{self.queue_id}: held, since {deletions} forged headers are too many to delete")
         return True

@@ -23,11 +23,12 @@ from awl.verdict import (
     Skip,
     TraitEvidence,
     Verdict,
+    Withheld,
 )
 from awl_milter.headers.status import SEAL, STATUS, no_credit_words
 
 _FIGURES = ("score", "prescore", "required", "mean", "count")
-_NO_SHARES = (*_FIGURES, "delta", "origin", "reports", "signer", "list")
+_NO_SHARES = (*_FIGURES, "adjusted", "delta", "origin", "reports", "signer", "list")
 _EVIDENCE = re.compile(r"\(([^()]+): in ([0-9]{1,3}(?:\.[0-9])?)% of spam, ([0-9]{1,3}(?:\.[0-9])?)% of good mail\)")
 _COUNTS = re.compile(r"\(([^()]+): ([0-9]{1,12}) of ([0-9]{1,12}) such messages (?:was|were) spam\)")
 _SEAL = re.compile(r"([12]) ([\w-]{16}) (good|flagged|unsure|rescued) ([ -~]{1,1200})", re.ASCII)
@@ -63,6 +64,8 @@ def read_status(headers: Headers) -> Verdict | None:
     try:
         skipped = Skip(fields["skipped"]) if "skipped" in fields else None
         adjusted, score, required, mean, count = (_number(fields.get(name)) for name in _FIGURES)
+        if "withheld" in fields:
+            score, adjusted = adjusted, _number(fields.get("adjusted"))
     except ValueError:
         return None
     if adjusted is None and skipped is None:
@@ -90,6 +93,7 @@ def read_status(headers: Headers) -> Verdict | None:
             *(TraitEvidence(words, float(s) / 100, float(g) / 100) for words, s, g in _EVIDENCE.findall(status)),
         ),
         seal=_read_seal(headers),
+        withheld=Withheld(fields["withheld"], status.startswith("Yes,")) if "withheld" in fields else None,
         no_credit=next((reason for reason in NoCredit if f"({no_credit_words(reason)})" in status), None),
     )
 

@@ -208,7 +208,7 @@ def restore_originals(headers: Headers, rules: ScoreRules) -> Headers:
     if not (values := headers.all(ORIGINAL.lower())) or headers.too_large:
         return headers
     judged = read_status(headers)
-    if judged is None or judged.skipped or judged.spam:
+    if judged is None or judged.skipped or judged.spam or judged.withheld:
         return headers
     matches = filter(None, (_KEPT.match(_SOFT_BREAK.sub("", value)) for value in values))
     kept = [

@@ -58,7 +58,7 @@ class Replacement(NamedTuple):
 
 
 def result_headers(verdict: Verdict, policy: Policy) -> list[Replacement]:
-    adjusted = verdict.adjusted
+    adjusted = verdict.score if verdict.withheld else verdict.adjusted
     return [
         Replacement(SCORE, None if adjusted is None else points(adjusted)),
         Replacement(STATUS, "\n\t".join(" ".join(line) for line in _status_lines(verdict, policy) if line)),
@@ -79,10 +79,14 @@ def _status_lines(verdict: Verdict, policy: Policy) -> list[list[str]]:
     second: list[str] = []
     third: list[str] = []
     if (adjusted := verdict.adjusted) is not None and verdict.score is not None:
-        first = ["Yes," if verdict.spam else "No,", f"score={points(adjusted)}", f"required={verdict.required}"]
-        if verdict.delta is not None:
+        shown = points(verdict.score if verdict.withheld else adjusted)
+        first = ["Yes," if verdict.lands_in_junk else "No,", f"score={shown}", f"required={verdict.required}"]
+        if verdict.withheld and not verdict.skipped:
+            first += [f"withheld={verdict.withheld.reason}", f"adjusted={points(adjusted)}"]
+            first += [f"would={'Yes' if verdict.spam else 'No'}"] if verdict.is_change else []
+        elif verdict.delta is not None:
             first += [f"prescore={points(verdict.score)}", f"delta={points(verdict.delta)}"]
-    elif verdict.spam:
+    elif verdict.lands_in_junk:
         first = ["Yes,"]
     if verdict.skipped:
         first.append(f"skipped={verdict.skipped.value}")

@@ -186,6 +186,9 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("mode", "actions", v.choice("act", "watch"),
                 "Under watch the milter judges, learns and counts, but every verdict, score and scanner's header "
                 "stays the scanner's. stats then says what act would do."),
+        Setting("exempt", "actions", v.listed(v.recipients),
+                "Addresses and @DOMAINs, as the envelope names them, whose mail keeps the scanner's verdict. A "
+                "message to several recipients keeps it for all of them if one is exempt."),
         Setting("rewrite_spam_headers", "actions", v.yes_no_or_rescued,
                 "no leaves the scanner's headers alone. rescued makes them all say ham on a message that the "
                 "scanner flagged and the milter did not, and leaves other mail alone. yes makes X-Spam-Flag, "

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Literal, TypeVar
 
 from awl.history import SITE
+from awl.key import fold_address
 from awl.network import IPNetwork, parse_ip
 from awl.policy import AUTO
 from awl.reading.domains import as_domain
@@ -146,6 +147,14 @@ def domain(text: str) -> str:
     if not as_domain(text):
         raise ValueError(f"{text!r} is not a host name")
     return as_domain(text)
+
+
+def recipients(text: str) -> str:
+    """An address, or @DOMAIN."""
+    local, at, host = text.rpartition("@")
+    if not at or host.startswith(".") or re.search(r"[*<>@\s]", local + host) or not as_domain(host):
+        raise ValueError(f"{text!r} is not an address, or a domain such as @example.com")
+    return fold_address(text) if local else fold_address(f"x{text}")[1:]
 
 
 def nameserver(text: str) -> Endpoint:

@@ -34,7 +34,7 @@ def test_it_gives_what_replay_gives_logs_it_and_does_not_ask_for_the_body(site):
     assert [float(site.send(m, macros={"i": f"4AB{n}"})["score"]) for n, m in enumerate(mail)] == replayed
     milter.wait_for_log(
         "4AB2: from=<ann@example.com> score=5.250 required=5.0 prescore=9.000 delta=-3.750 "
-        "mean=1.500 count=2 origin=198.51\n"
+        "mean=1.500 count=2 origin=198.51 to=<postmaster>\n"
     )
     with site.connect() as client:
         assert client.options & 0x10
