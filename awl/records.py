@@ -25,7 +25,8 @@ seen:MESSAGE            The message has been counted, with this score. The note 
                         `seen:awl:` is that of `model = awl`.
 contact[:MESSAGE]       A user of the site has written to this address; with that Message-ID.
 order:WHERE             The admin's order, whose total is 100 for `block` and -100 for `welcome`. It holds `anywhere`,
-                        or for one network or signer. The owner may be `@DOMAIN`. These never expire.
+                        or for one network or signer. The owner may be `@DOMAIN` or `@.DOMAIN`, and the list
+                        `to=RECIPIENT`. These never expire. `models/order_index.py` has their index.
 ordered:PLACE           Under `model = awl`, the entry holds an order, which `min_count` must not hide.
 order                   Under `per_recipient`: in the site's list, a block is for everyone; in a recipient's, they
                         have a later order of their own.

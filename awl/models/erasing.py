@@ -13,10 +13,12 @@ from awl.records import record_key
 from awl.stores.base import Store
 
 
-def clear_other_names(store: Store, policy: Policy, users: Collection[str], address: str) -> int:
+def clear_other_names(
+    store: Store, policy: Policy, users: Collection[str], address: str, spam: bool | None = None
+) -> int:
     """The reports on an address, its tagged names and its newsletters. Returns how many records and reports went.
 
-    Users' reports are in the site's list. For an address with a tag, only that tag is meant.
+    With `spam`, only the reports of that kind go. Users' reports are in the site's list. For an address with a tag, only that tag is meant.
     """
     untagged, gone = mailbox(address, "+"), 0
     cleared = {address}
@@ -30,7 +32,11 @@ def clear_other_names(store: Store, policy: Policy, users: Collection[str], addr
 
     def is_about_it(row: Report) -> bool:
         names = {row.address, row.owner, mailbox(row.address, "+") if policy.model == "reputation" else row.address}
-        return (row.list if row.by == ADMIN else policy.username) in users and not cleared.isdisjoint(names)
+        return (
+            spam in (None, row.spam)
+            and (row.list if row.by == ADMIN else policy.username) in users
+            and not cleared.isdisjoint(names)
+        )
 
     return gone + len(recount.remove(Log(store, policy), is_about_it))
 

@@ -1,18 +1,20 @@
 """What an admin has ordered for a sender, with `welcome` or `block`.
 
 An order is a score of 100 either way in the sender's entry, as in SpamAssassin. Under `model = awl` later
-messages join it, so it wears off. Under the reputation model it holds until it is removed, and is also a record,
-which covers every `+tag`, unless it names one, and can be for a whole domain. The narrower order wins.
-Under `model = awl` the admin's report from `learn` is stored the same way.
+messages join it, so it wears off, and the admin's report from `learn` is stored the same way.
+
+Under the reputation model it holds until it is removed, and is also a record. It can then be on a `+tag`, an address,
+a domain or its subdomains, and for one recipient, one hosted domain or everyone. The narrower order wins: first by
+whom it is for, and then by whom it is on. A message has one verdict, so among its recipients the mildest order counts.
 """
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from awl.history import MANUAL_SCORE, Entry, EntrySlot, History
-from awl.key import LOCAL, NO_NETWORK, mailbox
+from awl.key import LOCAL, NO_NETWORK, fold_address, mailbox
 from awl.policy import Policy
 from awl.reading.domains import domain_of
 from awl.records import NEWSLETTER, ORDER, Record, RecordKey, record_key
@@ -20,7 +22,11 @@ from awl.stores.base import Snapshot, Store
 from awl.stores.errors import StoreError
 from awl.verdict import Authentication, Sender
 
-_ANYWHERE = "anywhere"
+ANYWHERE, INDEX = "anywhere", "!orders@site"
+FOR = "to="
+"""Starts the name of the list that holds the orders for a recipient, or for `@DOMAIN`."""
+_DEEPEST = 8  # labels of a domain whose subdomains are ordered; a sender can write any number
+_Records = Mapping[RecordKey, Record]
 
 
 def keys(slot: EntrySlot, policy: Policy) -> list[RecordKey]:
@@ -39,8 +45,10 @@ def adopt_early_block(store: Store, slot: EntrySlot, policy: Policy) -> None:
         entries = store.find(EntrySlot(user, slot.address, NO_NETWORK))
         if not is_bare_order(History.of(entries)) or (user == policy.username and entries[0].total < 0):
             return
+        reach = Record(_reach_key(user, slot.address), 1.0, entries[0].total, entries[0].used or 0.0)
         with suppress(StoreError):  # SpamAssassin's login can store no record
-            store.merge([Record(_reach_key(user, slot.address), 1.0, entries[0].total, entries[0].used or 0.0)])
+            if (old := store.find_records([reach.key]).get(reach.key)) is None or old.time < reach.time:
+                store.merge([reach])
 
 
 def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Record]) -> History | None:
@@ -51,45 +59,76 @@ def site_block(slot: EntrySlot, policy: Policy, records: Mapping[RecordKey, Reco
     return History(1, MANUAL_SCORE) if site and not (own and own.time >= site.time) else None
 
 
-class OrderKeys(NamedTuple):
-    """Where the reputation model's orders on a sender may be: in their own list first, and then in the site's."""
+class Ruling(NamedTuple):
+    """The order that holds for a message."""
 
-    groups: list[list[RecordKey]]
-    """From the narrowest: those on its address with any tag that it has, on its address, and on its domain."""
-
-    @classmethod
-    def of(cls, sender: Sender, policy: Policy) -> "OrderKeys":
-        """The site's own mail heeds only an order that is tied to it.
-
-        Lists and forwarders break DMARC. So for mail that fails it, the network that counts is the one that connected.
-        """
-        slot, users = sender.slot, dict.fromkeys([sender.slot.user, policy.username])
-        is_forwarded = sender.authentication is Authentication.FAIL and sender.via and not slot.signer
-        tie = f"ip={sender.via}" if is_forwarded else slot.place
-        places = [tie] if slot.base == LOCAL else [tie, _ANYWHERE]
-        owners = dict.fromkeys((slot.address, mailbox(slot.address, "+"), f"@{domain_of(slot.address)}"))
-        return cls([[record_key(u, owner, ORDER + where) for u in users for where in places] for owner in owners])
+    score: float = 0.0
+    """100 for a block, -100 for a welcome, and 0 if there is none."""
+    time: float = 0.0
 
 
-def lasting_order(sender: Sender, at: OrderKeys, policy: Policy, found: Snapshot) -> float:
-    """Under the reputation model: 100 for a block, -100 for a welcome, else 0.
+class OrderKeys:
+    """Where the reputation model's orders on a sender may be."""
 
-    Only a welcome that is tied to a network or a signer covers a DMARC failure.
-    """
-    history = site_block(sender.slot, policy, found.records) or History.of(found.entries)
-    in_entry = history.total / history.messages if is_bare_order(history) else 0.0  # an earlier release has no record
-    records = found.records
-    if sender.authentication is Authentication.FAIL:
-        in_entry = max(in_entry, 0.0)
-        records = {key: one for key, one in records.items() if key.name != ORDER + _ANYWHERE or one.total > 0}
-    *on_address, on_domain = (_latest(group, records) for group in at.groups)
-    return next(filter(None, (*on_address, in_entry, on_domain)), 0.0)
+    def __init__(self, sender: Sender, policy: Policy) -> None:
+        """Lists and forwarders break DMARC, so for mail that fails it, the network is the one that connected."""
+        self._sender, self._policy, slot = sender, policy, sender.slot
+        self._failed = sender.authentication is Authentication.FAIL
+        self._places = (f"ip={sender.via}" if self._failed and sender.via and not slot.signer else slot.place, ANYWHERE)
+        labels = domain_of(slot.address).split(".")
+        parents = ["@." + ".".join(labels[-depth:]) for depth in range(min(len(labels) - 1, _DEEPEST), 0, -1)]
+        self._on_address = list(dict.fromkeys((slot.address, mailbox(slot.address, "+"))))
+        self._on_domains = [f"@{domain_of(slot.address)}", *parents]
+        lists = list(dict.fromkeys([slot.user, policy.username]))
+        self._everyones = self._groups(lists, self._on_address), self._groups(lists, self._on_domains)
+        self.reads = [key for groups in self._everyones for group in groups for key in group] + keys(slot, policy)
+
+    def ruling(self, found: Snapshot, recipients: Sequence[str], find: Callable[[list[RecordKey]], _Records]) -> Ruling:
+        """`found` has `reads`, and `marks_of` each recipient. `find` is called if a recipient has any orders."""
+        history = site_block(self._sender.slot, self._policy, found.records) or History.of(found.entries)
+        in_entry = history.total / history.messages if is_bare_order(history) else 0.0  # an earlier release's
+        on_address, on_domains = (self._first(groups, found.records) for groups in self._everyones)
+        everyones = on_address or (Ruling(in_entry) if in_entry > 0 or (in_entry and not self._failed) else on_domains)
+
+        owners, groups = [*self._on_address, *self._on_domains], []
+        for marks in (marks_of(recipient, self._policy) for recipient in recipients):
+            groups.append([one for key in marks if key in found.records for one in self._groups([key.user], owners)])
+        if not any(groups):
+            return everyones or Ruling()
+        records = find([key for own in groups for group in own for key in group])
+        return min(self._first(own, records) or everyones or Ruling() for own in groups)
+
+    def _groups(self, lists: Sequence[str], owners: Sequence[str]) -> list[list[RecordKey]]:
+        """One for each owner."""
+        return [[record_key(u, owner, ORDER + where) for u in lists for where in self._places] for owner in owners]
+
+    def _first(self, groups: list[list[RecordKey]], records: _Records) -> Ruling | None:
+        """The latest order in the first group that has one."""
+        for group in groups:
+            if given := [records[key] for key in group if key in records and self._holds(records[key])]:
+                latest = max(given, key=lambda order: order.time)
+                return Ruling(latest.total, latest.time)
+        return None
+
+    def _holds(self, order: Record) -> bool:
+        """Unless it is tied down, a block spares the site's own mail, and a welcome does not cover a DMARC failure."""
+        if order.key.name != ORDER + ANYWHERE:
+            return True
+        return self._sender.slot.base != LOCAL if order.total > 0 else not self._failed
 
 
-def _latest(group: list[RecordKey], records: Mapping[RecordKey, Record]) -> float:
-    """Of the site's orders, only a block reaches a recipient's own list."""
-    given = [records[key] for key in group if key in records and (key.user == group[0].user or records[key].total > 0)]
-    return max(given, key=lambda order: order.time).total if given else 0.0
+def list_for(to: str, policy: Policy) -> str:
+    """The list of the orders for a recipient, whatever its tag, or for `@DOMAIN`."""
+    return FOR + mailbox(fold_address(to), policy.recipient_delimiter + "+")
+
+
+def marks_of(recipient: str, policy: Policy) -> list[RecordKey]:
+    """The records which say that there are orders for a recipient, and for their domain."""
+    return [_mark(list_for(to, policy)) for to in (recipient, f"@{domain_of(recipient)}")]
+
+
+def _mark(user: str) -> RecordKey:
+    return record_key(user, INDEX, f"{ORDER}any")
 
 
 def is_bare_order(history: History) -> bool:
@@ -112,16 +151,20 @@ def give(
 ) -> int:
     """Put one score at each place, or none, instead of all of an address's history. Returns how much went.
 
-    Only the base and signer of `places` count. The address may be `@DOMAIN`, which has no entries.
+    Only the base and signer of `places` count. An order on a domain, or in a list of `list_for`, has no entries.
     """
     gone, now = 0, time.time()
     for user in sorted(users, key=lambda user: user != policy.username):  # the site's first
         slots = [place._replace(user=user, address=address) for place in places] if score else []
-        entries = [] if address.startswith("@") else [Entry(slot, 1, score or 0, now) for slot in slots]
+        entries = (
+            []
+            if address.startswith("@") or user.startswith(FOR)
+            else [Entry(slot, 1, score or 0, now) for slot in slots]
+        )
         gone += store.replace(user, address, entries)
         if score and policy.model == "reputation":
-            wheres = [slot.place if slot.signer or slot.base != NO_NETWORK else _ANYWHERE for slot in slots]
-            store.merge([Record(record_key(user, address, ORDER + w), 1.0, score, now) for w in wheres])
+            marks = [Record(_mark(user), 1.0, 0.0, now)] if user.startswith(FOR) else []
+            store.merge([*marks, *(Record(order_key(slot), 1.0, score, now) for slot in slots)])
             if address != (untagged := mailbox(address, "+")):  # so that `show` and `forget` find it
                 store.merge([Record(record_key(user, untagged, NEWSLETTER + address), 0.0, 0.0, now)])
         if not (entries and policy.per_recipient and score):
@@ -130,6 +173,12 @@ def give(
         if score > 0 if user == policy.username else store.find_records([site]):
             store.merge([Record(_reach_key(user, address), 1.0, score, now)])
     return gone
+
+
+def order_key(slot: EntrySlot) -> RecordKey:
+    return record_key(
+        slot.user, slot.address, ORDER + (slot.place if slot.signer or slot.base != NO_NETWORK else ANYWHERE)
+    )
 
 
 def _ordered_key(slot: EntrySlot) -> RecordKey:

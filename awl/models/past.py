@@ -92,7 +92,7 @@ class SenderKeys:
         self.proven = record_key(user, own.owner, "proven")
         self.network_id = digest(sender.via or sender.slot.base)[:8]
         self.network = record_key(user, own.owner, f"network:{self.network_id}")
-        self.orders = orders.OrderKeys.of(sender, policy)
+        self.orders = orders.OrderKeys(sender, policy)
         self.origin_only = (only := legacy.origin_only(sender)) and only.key(user, "address")
         self.readers = [record_key(policy.username, one.owner, f"readers:{one.id}") for one in self.known_as]
         self.reported = {
@@ -110,8 +110,7 @@ class SenderKeys:
             *(key for one in self.forebears for key in (one.address, one.inherited)),
             *(self.proven, *self.readers, *self.reported, *self.old_reports.first_keys),
             *filter(None, [self.origin_only]),
-            *(key for group in self.orders.groups for key in group),
-            *orders.keys(sender.slot, policy),
+            *self.orders.reads,
         ]
 
 
@@ -194,7 +193,6 @@ class Arrival:
             is_kept=self._builds_history and any(map(self._is_keeping, recipients)),
             readers=max(found(key).weight for key in keys.readers),
             is_sent_again=self._is_proven and came_from not in (keys.network_id, "") and keys.network not in records,
-            order=orders.lasting_order(self._sender, keys.orders, self._policy, before),
             opinions=opinions._replace(
                 admins=opinions.admins + admins,
                 disputed=opinions.disputed or is_disputed,

@@ -19,7 +19,7 @@ from awl.models.traits import TraitCounts
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
-from awl.records import Record, RecordKey, secret_key
+from awl.records import Record, RecordKey, fade, secret_key
 from awl.stores.base import Later, Store, Update
 from awl.verdict import Outcome, Sender, Verdict
 
@@ -43,11 +43,13 @@ class ReputationModel:
         orders.adopt_early_block(store, sender.slot, policy)
         arrival = Arrival(policy, facts, sender, keys, score)
         names = arrival.recipients[0].people if len(arrival.recipients) == 1 else []
-        before = store.update(arrival.update([self._secret_key]))
+        before = store.update(arrival.update([self._secret_key, *self._order_marks(facts)]))
 
         question = arrival.question(before)
         opinions = hear(store, policy, facts, question, keys.old_reports, before.records)
         past = arrival.past(before, question.recipients, opinions)
+        if (order := self._order(facts, keys, before, store)).score:
+            past = past._replace(order=order.score, order_left=fade(facts.time - order.time, self._half_life))
         evidence = self._evidence(facts, sender, past, names, store)
         verdict = weigh(facts, score, past, evidence, policy).limited_to(policy.max_adjustment)
 
@@ -101,11 +103,17 @@ class ReputationModel:
                 )
             )
         if facts.is_extreme and facts.score is not None:
-            before = store.update(Update(reads=keys.read, slot=sender.slot))
-            if order := orders.lasting_order(sender, keys.orders, self._policy, before):
+            before = store.update(Update(reads=[*keys.read, *self._order_marks(facts)], slot=sender.slot))
+            if order := self._order(facts, keys, before, store).score:
                 verdict = weigh(facts, facts.score, Past(order=order), None, self._policy)
                 return verdict.limited_to(self._policy.max_adjustment) if verdict.influences else facts.unchanged()
         return facts.unchanged()
+
+    def _order_marks(self, facts: Facts) -> list[RecordKey]:
+        return [key for recipient in facts.recipients for key in orders.marks_of(recipient, self._policy)]
+
+    def _order(self, facts: Facts, keys: SenderKeys, before: Snapshot, store: Store) -> orders.Ruling:
+        return keys.orders.ruling(before, facts.recipients, lambda reads: store.update(Update(reads=reads)).records)
 
     def _evidence(self, facts: Facts, sender: Sender, past: Past, names: list[str], store: Store) -> Evidence | None:
         if not facts.traits or is_known(past, facts.usual_threshold):

@@ -10,7 +10,7 @@
    domain has sent no spam, is not raised from 1.5 to the threshold: a first login code must arrive.
 4. Users' reports decide the reporter's own mail, and everyone's once enough of the readers agree.
    Neither traits nor other users lift mail that the scanner put far below zero, as its allow lists do.
-5. The admin's order holds at any score. Only the recipient's own spam report goes before a welcome.
+5. The admin's order holds at any score. Only the recipient's later spam report goes before a welcome.
 
 docs/scoring.rst has the same with numbers, and the measurements.
 """
@@ -54,6 +54,8 @@ class Past(NamedTuple):
     """A recipient has been keeping the sender's mail."""
     order: float = 0.0
     """Positive for a block, and negative for a welcome."""
+    order_left: float = 0.0
+    """What would be left of a report as old as the order."""
     opinions: Opinions = Opinions()
     readers: float = 0.0
     is_sent_again: bool = False
@@ -99,7 +101,7 @@ def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, pol
         verdict = verdict._replace(no_credit=no_credit)
     if evidence is not None and any(share.identity == "traits" and share.delta for share in shares):
         verdict = verdict._replace(evidence=evidence.strongest)
-    if order > 0 or (order < 0 and past.opinions.own <= 0):
+    if order > 0 or (order < 0 and (past.opinions.own <= 0 or past.opinions.own < past.order_left)):
         return verdict
     only_own_ham = facts.is_flagged and (past.opinions.disputed or past.is_sent_again or _looks_stolen(past))
     opinions = past.opinions._replace(spam=0.0, unseen=0.0) if is_allow_listed else past.opinions

@@ -1,8 +1,8 @@
 """Domain names, and who owns one by the Public Suffix List."""
 
 import re
-from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 from awl.key import spellings
 
@@ -21,7 +21,7 @@ def registered_domain(host: str) -> str:
         return ""
     if not host.isascii():
         host = domain_of(spellings(f"@{host}")[-1])
-    return (_suffix_list()(host) if "." in host and host.isascii() else None) or ""
+    return (_suffix_list().privatesuffix(host) if "." in host and host.isascii() else None) or ""
 
 
 def same_owner(one: str, other: str) -> bool:
@@ -29,12 +29,15 @@ def same_owner(one: str, other: str) -> bool:
     return "." in one and (one == other or registered_domain(one) == registered_domain(other) != "")
 
 
+def is_top_level(name: str) -> bool:
+    return "." not in name and bool(_suffix_list().publicsuffix(name, accept_unknown=False))
+
+
 @cache
-def _suffix_list() -> Callable[[str], str | None]:
+def _suffix_list() -> Any:
     from publicsuffixlist import PublicSuffixList  # it ships its list, which is slow to load
 
-    look_up: Callable[[str], str | None] = PublicSuffixList().privatesuffix
-    return look_up
+    return PublicSuffixList()
 
 
 def as_domain(text: str) -> str:

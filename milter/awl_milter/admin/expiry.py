@@ -3,19 +3,21 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from awl.history import DAY, Entry, History
 from awl.models import legacy
+from awl.models.order_index import update_index
 from awl.models.orders import is_bare_order
 from awl.models.reports import recount
 from awl.models.reports.log import Log
 from awl.models.reports.row import ADMIN
 from awl.policy import Policy
-from awl.records import HISTORY, INHERITED, REPORTS, SEEN, SEEN_DAYS, Record, RecordKey, never_expires
+from awl.records import HISTORY, INHERITED, ORDER, REPORTS, SEEN, SEEN_DAYS, Record, RecordKey, never_expires
 from awl.stores.base import Item, Store, chunks
-from awl.stores.errors import HiddenRecordsError
+from awl.stores.errors import HiddenRecordsError, StoreError
 from awl_milter.admin.lists import sound
 from awl_milter.stats import ledger
 from awl_milter.terminal import warn, with_progress
@@ -48,10 +50,11 @@ def remove_unused(store: Store, policy: Policy, days: int, undated: str, dry_run
             _date(store, unknown, now)
         seen, without_date = seen + len(chunk), without_date + len(unknown)
     records = removed_records = 0
-    sites, inheritances = set(), []
+    sites, inheritances, has_orders = set(), [], False
     for batch in chunks(with_progress(_records(store), "records"), _BATCH):
         records += len(batch)
         sites |= {record.key.user for record in batch if record.key.owner == REPORTS}
+        has_orders |= any(record.key.name.startswith(ORDER) for record in batch)
         inheritances += [record for record in batch if record.key.name.startswith(INHERITED)]
         aged = [record for record in batch if record.time < now - DAY * _days_for(record.key, days)]
         for vote in () if dry_run else legacy.votes_in(aged):
@@ -62,6 +65,9 @@ def remove_unused(store: Store, policy: Policy, days: int, undated: str, dry_run
     removed_records += remove(_without_history(store, inheritances, now - DAY * days))
     for site in sites:
         removed_records += _remove_reports(Log(store, replace(policy, username=site)), now - DAY * days, dry_run)
+    with suppress(StoreError):  # SpamAssassin's login has no records
+        if has_orders and not dry_run:  # an earlier release beside us keeps no index
+            update_index(store, policy, walk=True)
     return Expired(seen, removed, without_date, records, removed_records)
 
 
