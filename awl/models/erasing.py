@@ -18,7 +18,8 @@ def clear_other_names(
 ) -> int:
     """The reports on an address, its tagged names and its newsletters. Returns how many records and reports went.
 
-    With `spam`, only the reports of that kind go. Users' reports are in the site's list. For an address with a tag, only that tag is meant.
+    With `spam`, only the reports of that kind go. Users' reports are in the site's list.
+    For an address with a tag, only that tag is meant.
     """
     untagged, gone = mailbox(address, "+"), 0
     cleared = {address}

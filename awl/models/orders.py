@@ -6,6 +6,7 @@ messages join it, so it wears off, and the admin's report from `learn` is stored
 Under the reputation model it holds until it is removed, and is also a record. It can then be on a `+tag`, an address,
 a domain or its subdomains, and for one recipient, one hosted domain or everyone. The narrower order wins: first by
 whom it is for, and then by whom it is on. A message has one verdict, so among its recipients the mildest order counts.
+order_index.py lists them, with `all_orders`.
 """
 
 import time

@@ -58,7 +58,8 @@ def welcome(config: Config, network: tuple[str, ...], signer: str | None, **opti
 
     Give addresses, or messages whose senders are meant. All their history goes, on every network.
     Under model = reputation the order holds at any score until you remove it, and it can be on a whole
-    @DOMAIN, or on its subdomains as @.DOMAIN. It covers mail that fails DMARC, as from a mailing list, only if it is tied down.
+    @DOMAIN, or on its subdomains as @.DOMAIN. It covers mail that fails DMARC, as from a mailing list, only
+    if it is tied down.
 
     Under model = awl it is one score of -100, which wears off, and the first message from that
     address takes it over. Under either model it also covers a forger, unless it is tied to a
