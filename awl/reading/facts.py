@@ -80,9 +80,8 @@ class Facts(NamedTuple):
     def moved(
         self, delta: float, count: int, mean: float | None, influences: tuple[Influence, ...] | None = None
     ) -> Verdict:
-        figures = (count, mean, delta, influences, self.required)
-        known = (self.score, None, self.sender, self.origin_ip)
-        return Verdict(*known, *figures, authentication=self.authentication, withheld=self.withheld)
+        fields = (self.score, None, self.sender, self.origin_ip, count, mean, delta, influences, self.required)
+        return Verdict(*fields, authentication=self.authentication, withheld=self.withheld)
 
 
 def read_facts(message: Message, policy: Policy) -> Facts:
