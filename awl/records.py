@@ -19,10 +19,12 @@ list:OWNER              The address is also known under OWNER: a newsletter, or 
 kept:ID:USER:FACET      Its messages with that facet that a recipient was given, and the rescued ones among them. ID is
                         a digest of the place. `kept`, under the owner `!list=FACET:USER`, is the same for a list.
 reader:ID:USER          A recipient to whom its mail was delivered.
-readers:ID              How many such recipients there are.
+readers:ID              How many such recipients there are. The total is its kept mail that had no score to learn.
 report:awl:MESSAGE      The admin's report under `model = awl`: the total is the score that it added to the entry.
 seen:MESSAGE            The message has been counted, with this score. The note has digests of its place and network.
                         `seen:awl:` is that of `model = awl`.
+learned:MESSAGE:USER    A warm start has read it in that user's mailbox, or without USER in any. If it counts as kept,
+                        the total is when it arrived, and the note is its outcome.
 contact[:MESSAGE]       A user of the site has written to this address; with that Message-ID.
 order:WHERE             The admin's order, whose total is 100 for `block` and -100 for `welcome`. It holds `anywhere`,
                         or for one network or signer. The owner may be `@DOMAIN` or `@.DOMAIN`, and the list
@@ -52,6 +54,9 @@ from awl.key import to_bytes, to_text
 SEEN = "seen:"
 SEEN_DAYS = 14
 """A message's receipt need only outlast its sender's retries."""
+LEARNED = "learned:"
+LEARNED_DAYS = 180
+"""How far back a warm start reads, unless it is told. Its marks last at least as long."""
 HISTORY, INHERITED, ORDER, NEWSLETTER = "address:", "inherited:", "order:", "list:"
 OUR_NOTE = "=="
 """Starts the note of a history that this release wrote last. Release 1.1 writes one sign, and 1.0 none."""
@@ -70,6 +75,8 @@ class RecordKey(NamedTuple):
 
 
 UNFINISHED = RecordKey("", "!site", "unfinished-copy")
+BEGUN_HERE = RecordKey("", "!site", "begun-here")
+"""The store had no entries when one of our commands first taught it, so it holds no history of SpamAssassin's."""
 
 
 class Record(NamedTuple):

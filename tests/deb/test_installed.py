@@ -36,6 +36,16 @@ def installed(debian, package):
     return debian
 
 
+def test_root_is_told_when_a_command_would_use_another_list_than_the_services(installed):
+    warning = "but the service uses /var/lib/awl-milter/auto-welcomelist"
+    installed.write("/tmp/no-url.ini", "[awl]\n")
+    installed.write("/tmp/trial.ini", "[store]\nurl = /tmp/trial\n")
+    assert warning in installed.attempt("awl-milter", "stats", "--config", "/tmp/no-url.ini")[1]
+    assert warning in installed.attempt("env", "AWL_MILTER_CONFIG=/tmp/trial.ini", "awl-milter", "stats")[1]
+    for meant in ([], ["--config", "/tmp/trial.ini"]):
+        assert "the service uses" not in installed.attempt("awl-milter", "stats", *meant)[1]
+
+
 def replay(debian, *arguments):
     return [json.loads(line) for line in debian.call("awl-milter", "replay", "--json", *arguments).splitlines()]
 

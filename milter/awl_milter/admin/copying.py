@@ -20,7 +20,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from awl.history import Entry
-from awl.records import UNFINISHED, Record, record_key
+from awl.records import BEGUN_HERE, UNFINISHED, Record, record_key
 from awl.stores import txrep
 from awl.stores.base import Item, Store, chunks
 from awl.stores.dbm.files import explained, file_format, install, make_folder, scratch_beside
@@ -32,6 +32,7 @@ from awl_milter.admin.lists import open_for_command, sound
 from awl_milter.errors import CommandError, ConfigError
 from awl_milter.terminal import warn, with_progress
 
+_MARKS = (UNFINISHED, BEGUN_HERE)  # each is about its own store
 IS_UNFINISHED = "is unfinished, since a copy into it was cut short; run that copy again, or see --accept-unfinished"
 
 
@@ -201,6 +202,9 @@ def copy_store(
             done.skipped += len(chunk) - len(offered)
             done.lists.update(item.slot.user for item in stored if isinstance(item, Entry))
             done.source_lists.update(item.slot.user for item in offered if isinstance(item, Entry))
+        if done.lists:  # they may be SpamAssassin's
+            with suppress(StoreError):
+                target.discard(list(target.find_records([BEGUN_HERE]).values()), if_unchanged=False)
         if not from_unfinished and _unfinished_copy(target) == number:
             _mark_finished(target)
         done.is_unfinished = _unfinished_copy(target) is not None
@@ -239,7 +243,7 @@ def _remove_others(
     there: Iterator[Item] = chain(target.entries(dated=False), () if skip_records else target.records())
     for chunk in chunks(there, 1000):
         ours = [item for item in chunk if _list_of(item) in lists]
-        done.other_lists.update({_list_of(item) for item in chunk if item[0] != UNFINISHED} - lists)
+        done.other_lists.update({_list_of(item) for item in chunk if item[0] not in _MARKS} - lists)
         if others := [item for item in ours if hash(item[0]) not in known and not is_left_out(item)]:
             done.removed.add(target.discard(others, if_unchanged=False))
 
@@ -262,7 +266,7 @@ def _items(
         if user in (None, entry.slot.user):
             yield entry._replace(slot=entry.slot._replace(user=to_user)) if to_user else entry
     for record in records:
-        if record.key == UNFINISHED:
+        if record.key in _MARKS:
             continue
         if user is None or record.key == record_key(user, *record.key[1:]):
             yield record._replace(key=record_key(to_user, *record.key[1:])) if to_user else record

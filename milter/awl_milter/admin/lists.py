@@ -1,19 +1,26 @@
 """Naming a list, and opening its store for a command."""
 
+import os
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from awl.history import Entry
 from awl.key import fold_address, spellings
 from awl.reading.facts import recipient_list
+from awl.records import BEGUN_HERE, Record
 from awl.stores import open_store
-from awl.stores.base import Store
-from awl.stores.errors import MissingStoreError
+from awl.stores.base import Store, Update
+from awl.stores.errors import MissingStoreError, StoreError
 from awl.stores.location import Location, StoreOptions, locate
 from awl.stores.overlay import OverlayStore
+from awl_milter.errors import ConfigError
 from awl_milter.settings.declared import Config
+from awl_milter.settings.ini import SYSTEM_FILE, default_store, load_config
 from awl_milter.terminal import warn
 
+_SERVICE_FOLDER = "/var/lib/awl-milter"
 _COMMAND_TIMEOUT = 15.0  # no mail waits on a command, so it can wait longer for a lock
 
 
@@ -54,6 +61,30 @@ def open_for_command(options: StoreOptions, *, create: bool = False, or_txrep: b
         if create or warning == store.blind_spot:
             warn(warning)
     return store
+
+
+def open_for_teaching(config: Config) -> Store:
+    """The configured store. If this begins its history, a mark tells setup that none of it is SpamAssassin's."""
+    store = open_for_command(config.store, create=True)
+    if config.policy.model == "awl" and not store.blind_spot:
+        with suppress(StoreError):  # a table that is shared with SpamAssassin may have no room for records
+            if next(store.entries(dated=False), None) is None:
+                store.update(Update(adds=[Record(BEGUN_HERE, 1, 0, time.time())]))
+    return store
+
+
+def warn_of_another_list(config: Config, is_named: bool) -> None:
+    """Root's default list is not the service's. A url in a file that is named with --config is meant."""
+    if os.geteuid() or not os.path.isdir(_SERVICE_FOLDER) or (is_named and config.store.url != default_store()):
+        return
+    with suppress(ConfigError):
+        service = load_config(SYSTEM_FILE).store if os.path.exists(SYSTEM_FILE) else StoreOptions(default_store())
+        advice = f"give --config {SYSTEM_FILE}"
+        if service.url == default_store():
+            service = replace(service, url=os.path.join(_SERVICE_FOLDER, os.path.basename(service.url)))
+            advice = f"set url = {service.url} under [store] in {SYSTEM_FILE}"
+        if (ours := locate(config.store)) != (theirs := locate(service)):
+            warn(f"this command uses the list {ours}, but the service uses {theirs}; for that one, {advice}")
 
 
 def open_in_memory(options: StoreOptions | None) -> Store:

@@ -12,7 +12,7 @@ from awl.reading.sender import parse_addresses
 from awl.stores.base import Store
 from awl.stores.errors import StoreError
 from awl.verdict import StreamKind
-from awl_milter.admin.lists import open_for_command
+from awl_milter.admin.lists import open_for_command, open_for_teaching
 from awl_milter.daemon.client import ask_to_write_counts
 from awl_milter.errors import CommandError
 from awl_milter.saved.mail import SavedMail
@@ -47,7 +47,7 @@ def override(
     policy, is_for_some = config.policy, all(user.startswith(orders.FOR) for user in lists)
     if score is None:
         ask_to_write_counts(config.milter.socket)  # they may name the sender
-    with closing(open_for_command(config.store, create=score is not None)) as store:
+    with closing(open_for_command(config.store) if score is None else open_for_teaching(config)) as store:
         if not store.holds_signers and any(signer for found in places.values() for _, signer in found):
             raise CommandError(f"{store.name}: the table has no signedby column, so it cannot hold a signer")
         users = set(lists)

@@ -10,6 +10,7 @@ from awl.policy import Policy
 from awl.reading.domains import as_domain
 from awl.reading.origin import Origin
 from awl.reading.sender import parse_addresses, parse_sender
+from awl_milter.admin.lists import warn_of_another_list
 from awl_milter.errors import ConfigError
 from awl_milter.settings import values
 from awl_milter.settings.declared import Config
@@ -20,7 +21,13 @@ PATH = click.Path(readable=False, allow_dash=True)
 
 def _config(context: click.Context, _parameter: click.Parameter, path: str | None) -> Config | None:
     """A command's --empty is eager, so it is known by now."""
-    return None if context.resilient_parsing else load_config(path, with_store=not context.params.get("empty"))
+    if context.resilient_parsing:
+        return None
+    with_store = not context.params.get("empty")
+    config = load_config(path, with_store=with_store)
+    if with_store and context.info_name != "guard":
+        warn_of_another_list(config, is_named=path is not None)
+    return config
 
 
 config_option = click.option(
@@ -94,6 +101,14 @@ class WholeNumber(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             return self._parse(str(value))
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+mailboxes_option = click.option(
+    "--mailboxes", is_flag=True, help="Read users' mail from Dovecot. Name users in place of PATH, or none for all."
+)
+days_option = click.option(
+    "--days", metavar="N", type=WholeNumber(1, 36500), help="With --mailboxes, read the last N days (default: 180)."
+)
 
 
 class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]

@@ -65,7 +65,7 @@ def _milter_options(given: dict[str, Any]) -> MilterOptions:
     return MilterOptions(**given)
 
 
-def _default_store() -> str:
+def default_store() -> str:
     folder = _service_folder()
     if not folder:
         state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
@@ -81,7 +81,7 @@ def _store_options(path: str | None, given: dict[str, Any]) -> StoreOptions:
             given["password"] = read_text(os.path.expanduser(password_file)).partition("\n")[0]
         except OSError as error:
             raise ConfigError(f"{path}: [store] password_file = {password_file}: {error.strerror}") from None
-    options = StoreOptions(**{**given, "url": given.get("url") or _default_store()})
+    options = StoreOptions(**{**given, "url": given.get("url") or default_store()})
     try:
         locate(options)
     except StoreSettingError as error:
