@@ -8,6 +8,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from awl_milter.setup import files
+from awl_milter.site.routes import Scanner
 
 
 @dataclass
@@ -36,6 +37,14 @@ class Advice(NamedTuple):
     lines: str = ""
 
 
+class Choices(NamedTuple):
+    """What the admin asked for on the command line."""
+
+    scanner: Scanner | None
+    mode: str | None
+    model: str | None
+
+
 class UnknownLayoutError(Exception):
     """Nothing may be changed. The argument says why."""
 
@@ -49,6 +58,8 @@ class Plan:
     starts_scoring: set[str] = field(default_factory=set)  # scanners that will write headers on more mail
     advice: list[Advice] = field(default_factory=list)
     understood: bool = True
+    watches: bool = False  # the site will only watch, so no message may land elsewhere
+    model: str = ""  # which one the site will be on, and why
 
     def text(self, path: str) -> str | None:
         """What the file would hold."""

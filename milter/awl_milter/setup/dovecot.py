@@ -4,6 +4,7 @@ Our files are worked out afresh from the site's settings without them, so that t
 new release of ours. One that the admin wrote or edited stays, unless it is for another version of Dovecot.
 """
 
+import json
 import os
 import pwd
 import re
@@ -25,8 +26,10 @@ from awl_milter.setup.undo import LMTP_FILE, is_unedited
 from awl_milter.site.dovecot import Dovecot
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import same
+from awl_milter.site.sieve import LIFTED, RSPAMD_FLAGS, SPAMASSASSIN_FLAGS, Rule, rule_for
 
 _LEARNING, _FILING = "95-awl-milter.conf", "96-awl-milter-junk.conf"
+_LIFTED = "96-awl-milter-lifted.conf"
 _SCRIPTS, _USER, _SPOOL = "/etc/dovecot/awl-milter", "awl-milter", "/var/lib/awl-milter/reports"
 _PIPE, _MARKS = "vnd.dovecot.pipe", "special-use"
 
@@ -73,7 +76,8 @@ class DovecotPlanner:
         is_installed = bool(self._found(_FILING))
         if protocols and (protocols & has_sieve or is_installed):
             try_scripts(plan, dovecot)
-        dormant = dovecot.delivery_scripts + dovecot.users_scripts if protocols - has_sieve else []
+        rule = self._own_junk_rule() if protocols & has_sieve else None
+        dormant = [*dovecot.delivery_scripts, *dovecot.users_scripts] if protocols - has_sieve else []
         if not protocols:
             why = (
                 "Postfix delivers mail without Dovecot, and setup never changes that. Spam gets our headers, but "
@@ -91,19 +95,61 @@ class DovecotPlanner:
             )
         else:
             why = ""
+        # Where junk.sieve is installed, it serves for a rule that does not run ahead of the users' own.
+        self._plan_lifted(rule if rule and (why or rule.kind == "before") else None)
+        if plan.watches and not (why or is_installed):
+            plan.leave("While the site only watches, setup adds no rule that files mail. setup --apply --act will.")
+            return
         if why:
-            plan.leave(f"Nothing files spam into Junk yet: {why}.")
+            if not rule:
+                plan.leave(f"Nothing files spam into Junk yet: {why}.")
             if not has_sieve or not is_installed:
                 if self._settings(_FILING, None, "No mail passes through Dovecot's Sieve."):
                     self._script("junk.sieve", None, "No mail passes through it.")
                 return
-        name = dovecot.junk.prefix + dovecot.junk.name
-        self._script("junk.sieve", {'"Junk"': f'"{name}"'}, "It files by our verdict, else the scanner's.")
+        name = rule.folder if rule and rule.kind != "before" else dovecot.junk.prefix + dovecot.junk.name
+        self._script("junk.sieve", _filing_into(name), "It files by our verdict, else the scanner's.")
         reason = (
             f"Spam goes to {name}, unless a rule of yours or the user's has placed it. "
             'To Dovecot, a bare keep places nothing: an allow rule must say fileinto "INBOX".'
         )
         self._settings(_FILING, self._filing_settings(protocols - has_sieve), reason)
+
+    def _own_junk_rule(self) -> Rule | None:
+        """The site's rule that files what its scanner flags."""
+        flags = RSPAMD_FLAGS if "rspamd" in self._plan.layout else SPAMASSASSIN_FLAGS
+        try:
+            rule = rule_for(self._dovecot, flags if self._plan.layout[1:-1] else RSPAMD_FLAGS + flags)
+        except OSError as error:
+            self._plan.leave(f"setup cannot tell whether a rule of yours files spam: {error}")
+            return None
+        return rule if rule and rule.folder else None
+
+    def _plan_lifted(self, rule: Rule | None) -> None:
+        """What we lift has no scanner's flag, so that no rule can discard it. The site's Junk rule misses it too.
+
+        So ours files it into the same folder, on the same side of the users' redirects and vacation replies.
+        """
+        with suppress(OSError):
+            if rule and (ours := rule_for(self._dovecot, LIFTED)) and ours.kind in ("before", rule.kind):
+                rule = None
+        if rule is None:
+            if self._settings(_LIFTED, None, "No rule of yours needs it beside it."):
+                self._script("lifted.sieve", None, "No mail passes through it.")
+        elif self._found(_LIFTED) or not self._plan.watches:
+            kind = "before" if rule.kind == "before" else "after"
+            if self._dovecot.version == "2.3":
+                changes = {"sieve_before2": self._free_name(kind)}
+            else:
+                changes = {"type = before": f"type = {kind}"}
+            self._script("lifted.sieve", _filing_into(rule.folder), "It files what only the milter judged spam.")
+            reason = f"{rule.path} files flagged mail into {rule.folder}. What the milter lifts goes there too."
+            self._settings(_LIFTED, self._source(_LIFTED, {_SCRIPTS: self._scripts, **changes}), reason)
+
+    def _free_name(self, kind: str) -> str:
+        """Dovecot 2.3 numbers its scripts, and stops at the first number that is missing."""
+        names = (f"sieve_{kind}{number if number > 1 else ''}" for number in count(1))
+        return next(name for name in names if not self._dovecot.sieve(name))
 
     def _filing_settings(self, needing_sieve: set[str]) -> str:
         dovecot, junk = self._dovecot, self._dovecot.junk
@@ -113,8 +159,7 @@ class DovecotPlanner:
             "mailbox Junk": f'mailbox "{junk.name}"' if " " in junk.name else f"mailbox {junk.name}",
         }
         if dovecot.version == "2.3":
-            names = (f"sieve_after{number if number > 1 else ''}" for number in count(1))
-            changes["sieve_after"] = next(name for name in names if not dovecot.sieve(name))
+            changes["sieve_after"] = self._free_name("after")
         text = self._source(_FILING, changes)
         for protocol in {"lmtp", "lda"} - needing_sieve:
             text = re.sub(rf"(?ms)^protocol {protocol} {{.*?^}}\n", "", text)
@@ -185,6 +230,10 @@ class DovecotPlanner:
         texts = [re.sub(r"!include(_try)? +local\.conf", "", parts[-1])]
         texts += [bare(files.read(path) or "") for path in (*later, os.path.join(self._folder, "local.conf"))]
         return len(parts) == 2 and not any(re.search("sieve|mail_plugins|namespace|!include", text) for text in texts)
+
+
+def _filing_into(folder: str) -> dict[str, str]:
+    return {'"Junk"': json.dumps(folder, ensure_ascii=False)}  # Sieve quotes as JSON does
 
 
 def _spool(config: Config, ini_file: OwnSettings) -> tuple[str, str] | None:

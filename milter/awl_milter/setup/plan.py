@@ -7,7 +7,7 @@ from functools import cache
 from awl_milter.errors import CommandError
 from awl_milter.settings.declared import Config
 from awl_milter.settings.sockets import Endpoint
-from awl_milter.setup.changes import Advice, FileChange, Plan, UnknownLayoutError, bare, snippet
+from awl_milter.setup.changes import Advice, Choices, FileChange, Plan, UnknownLayoutError, bare, snippet
 from awl_milter.setup.dovecot import DovecotPlanner, without_our_files
 from awl_milter.setup.folders import ConfigFolders
 from awl_milter.setup.ini import OwnSettings, plan_ini
@@ -31,13 +31,13 @@ from awl_milter.site.scanners import Rspamd, read_rspamd
 _RSPAMD_THRESHOLD = 6
 
 
-def make_plan(config: Config, config_folders: ConfigFolders, named: Scanner | None, earlier: list[FileChange]) -> Plan:
+def make_plan(config: Config, config_folders: ConfigFolders, choices: Choices, earlier: list[FileChange]) -> Plan:
     """`earlier` is what the journal holds."""
     postconf = find("postconf")
     if postconf is None or config_folders.postfix is None:
         return Plan(advice=[_without_postfix(config)], understood=False)
     try:
-        plan = _Planner(config, config_folders, postconf, config_folders.postfix, earlier).plan(named)
+        plan = _Planner(config, config_folders, postconf, config_folders.postfix, earlier).plan(choices)
     except UnknownLayoutError as error:
         return Plan(advice=_by_hand(config, str(error)), understood=False)
     for change in plan.changes.values():
@@ -55,10 +55,11 @@ class _Planner:
         self._plan = Plan(earlier)
         self._rspamd = cache(self._read_rspamd)
 
-    def plan(self, named: Scanner | None) -> Plan:
+    def plan(self, choices: Choices) -> Plan:
         plan, config = self._plan, self._config
+        plan.watches = (choices.mode or config.actions.mode) == "watch"
         layout = self._read_layout(self._folder)
-        scanners = self._plan_postfix(layout, named)
+        scanners = self._plan_postfix(layout, choices.scanner)
         plan.layout += ["Postfix", *dict.fromkeys(step.scanner.value for step in scanners if step.scanner)]
         for step in scanners:
             plan_scanner(plan, step, self._config_folders, config, self._rspamd)
@@ -67,7 +68,7 @@ class _Planner:
             reason = "flags=R gives SpamAssassin the envelope sender. Without it, mail that relies on SPF fails DMARC."
             plan.put("postfix", self._folder, master, add_pipe_flag(plan.text(master) or "", pipe, "R"), reason)
         ini_file = OwnSettings(plan, self._config_folders.ini)
-        plan_ini(plan, ini_file, config, layout.postfix, any(step.is_filter for step in scanners))
+        plan_ini(plan, ini_file, config, layout.postfix, any(step.is_filter for step in scanners), choices)
         if (
             self._config_folders.rspamd
             and [step.scanner for step in scanners][-1:] == [Scanner.RSPAMD]
@@ -105,6 +106,8 @@ class _Planner:
             return scanners
         unused = named is Scanner.RSPAMD and self._config_folders.rspamd and lacks_a_scanner(layout)
         rspamd = next((socket for socket in self._rspamd().sockets if not socket.path), None) if unused else None
+        if rspamd and self._plan.watches:
+            self._plan.leave("Only the milter watches. rspamd is new in the mail path, and acts on its own verdicts.")
         wishes = wishes_for(layout, named, rspamd is not None)
         MilterLists(self._plan, self._folder, layout, self._config, rspamd).write(wishes)
         rehearse(self._plan, self._folder, self._config, self._read_layout)

@@ -143,7 +143,7 @@ class _Dovecot(Server):
     def test(self) -> None:
         self._require("doveconf", "-c", self._file, "-n")
         for script in glob(f"{escape(self.folder)}/awl-milter/*.sieve"):  # also those that an older Dovecot compiled
-            if os.path.basename(script) in ("junk.sieve", "report.sieve"):
+            if os.path.basename(script) in ("junk.sieve", "lifted.sieve", "report.sieve"):
                 self._require("sievec", "-c", self._file, script)
 
     def reload(self) -> str:

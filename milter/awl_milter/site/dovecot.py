@@ -4,7 +4,7 @@ import os
 import pwd
 import re
 from contextlib import suppress
-from glob import glob
+from glob import escape, glob
 from typing import NamedTuple
 
 from awl_milter.site.postfix import Postfix
@@ -97,26 +97,25 @@ class Dovecot:
         return Mailbox(namespace.partition(" ")[2], prefix, mailbox.partition(" ")[2], bool(marked), bool(made))
 
     @property
-    def delivery_scripts(self) -> list[str]:
-        """The files of the site's own Sieve scripts that run on arriving mail."""
+    def delivery_scripts(self) -> dict[str, str]:
+        """The files of the site's Sieve scripts that run on arriving mail, in their order, each with its kind."""
         if self.version == "2.3":
-            names = r"sieve_(before\d*|after\d*|default|global_path)"
-            sources = [value for key, value in self.settings.items() if re.fullmatch(names, key[-1])]
+            names = r"sieve_(before|after|default|global_path)\d*"
+            named = ((re.fullmatch(names, key[-1]), value) for key, value in self.settings.items())
+            sources = [(name[1].replace("global_path", "default"), value) for name, value in named if name]
         else:
             sources = [
-                value
+                (self.settings.get((key[0], "type"), "personal"), value)
                 for key, value in self.settings.items()
                 if key[-1] in ("path", "sieve_script_path")
                 and key[0].startswith("sieve_script ")
-                and self.settings.get((key[0], "type"), "personal") in ("before", "after", "default")
                 and "delivery" in (self.words(*key[:-1], "cause") or ["delivery"])
             ]
-        found = []
-        for source in (source.removeprefix("file:").partition(";")[0] for source in sources):
-            if os.path.isdir(source):
-                found += [os.path.join(source, name) for name in sorted(os.listdir(source)) if name.endswith(".sieve")]
-            elif os.path.isfile(source):
-                found.append(source)
+        found: dict[str, str] = {}
+        for kind in ("before", "default", "after"):
+            for source in (source.removeprefix("file:").partition(";")[0] for its, source in sources if its == kind):
+                paths = sorted(glob(f"{escape(source)}/*.sieve")) if os.path.isdir(source) else [source]
+                found |= dict.fromkeys(filter(os.path.isfile, paths), kind)
         return found
 
     @property

@@ -12,7 +12,7 @@ from tests.support.layouts import Letter
 from tests.support.process import wait_for
 from tests.support.setup import Trial, flowed
 from tests.support.stock import StockDovecot, StockDovecot24, append, edit
-from tests.support.stock_scanners import StockAmavis
+from tests.support.stock_scanners import StockAmavis, StockRspamd
 
 OWN = {
     "2.3": """
@@ -112,6 +112,37 @@ def test_spam_is_filed_and_a_move_is_learned(trial, junk):
     trial.setup("--undo", env=trial.env)
     assert trial.state() == before
     assert deliver(trial, 9, "pills@example.org") == "INBOX"
+
+
+def test_lifted_mail_is_filed_where_flagged_mail_is_and_ahead_of_the_users_rules(trial):
+    dovecot = trial.dovecot
+    dovecot.file_by('require ["fileinto", "mailbox"];\nif header :is "X-Spam" "Yes" { fileinto :create "Bulk"; }\n')
+    trial.run("block", "pest@example.org")
+    serve = trial.start()
+    trial.enter_context(trial.postfix)
+    trial.enter_context(dovecot)
+    assert deliver(trial, 1, "pest@example.org") == "INBOX"
+    assert "nothing acts on the milter's verdict" in trial.run("check", *trial.options, env=trial.env).out
+    script = 'require ["fileinto", "mailbox"];\nfileinto :create "Mine";\n'
+    (dovecot.homes / "bo/.dovecot.sieve").write_text(script)
+    before = trial.state()
+    assert "lifted.sieve" not in trial.setup("--watch", env=trial.env).out
+    said = flowed(trial.setup("--apply", env=trial.env).out)
+    assert "lifted.sieve files what the milter lifts into Bulk" in said and "nothing acts" not in said
+    assert "There is nothing to change." in trial.setup(env=trial.env).out
+    serve.wait_for_log("reloaded the settings")
+    assert [deliver(trial, 1, "pest@example.org"), deliver(trial, 1)] == ["Bulk", "Mine"]
+    trial.setup("--undo", env=trial.env)
+    assert trial.state() == before
+
+
+@pytest.mark.parametrize("trial", ["2.3"], indirect=True)
+def test_a_watch_is_refused_if_rspamds_new_headers_would_wake_a_rule(trial, folder):
+    trial.folders["rspamd"] = StockRspamd(folder / "rspamd").etc
+    trial.postfix.merge_main("smtpd_milters = inet:localhost:11332")
+    trial.dovecot.file_by('require "fileinto";\nif header :matches "X-Spam-Status" "Yes*" { fileinto "Junk"; }\n')
+    assert "let it move that mail with --act" in trial.setup("--watch", "--scanner", "rspamd", status=1).err
+    trial.setup("--scanner", "rspamd")
 
 
 @pytest.mark.parametrize("trial", ["2.3"], indirect=True)
