@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from awl_milter.check.servers import check_servers
+from tests.support import releases
 from tests.support.mtas import Postfix
-from tests.support.process import ROOT, call, free_port, need
+from tests.support.process import ROOT, Process, call, free_port, need, wait_for
 from tests.support.site import Site
 
 STRIP = "header_checks = regexp:{checkout}/conf/postfix/awl-milter.header_checks"
@@ -470,3 +471,21 @@ def test_a_scanner_that_does_not_answer_fails_a_running_postfix(site):
     with Postfix.from_snippet(site.folder / "mta", site.guard_port, port := free_port(), site.port) as postfix:
         said = site.run("check", "--postfix-config", postfix.etc, status=1).out
     assert f"FAIL  scanner: no answer on inet:127.0.0.1:{port}" in said
+
+
+def test_mail_that_release_1_1_counted_is_not_taken_for_unauthenticated(site):
+    site.configure(awl={"model": "reputation"})
+    old = releases.program(releases.check_out(releases.VERSION_1_1, site.folder / "1.1"))
+
+    def check_after_ten(count):
+        for number in range(10):
+            site.send([("From", f"writer{number}@example.com"), ("X-Spam-Score", "1")], "203.0.113.9")
+        return wait_for(
+            lambda: f"latest {count} " in (said := site.run("check", "--no-postfix").out) and said, "counts"
+        )
+
+    with Process([*old, "serve", "--config", site.ini], site.folder / "old.log") as serve:
+        serve.wait_for_log("is listening")
+        assert "no authentication" not in check_after_ten(10)
+    site.start()
+    assert "no authentication" in check_after_ten(20)

@@ -1,4 +1,4 @@
-"""Whether Dovecot can read its settings, and finds the users whom Postfix hands to it."""
+"""Whether Dovecot can read its settings, finds the users whom Postfix hands to it, and files by our verdict."""
 
 import os
 import pwd
@@ -12,6 +12,7 @@ from awl_milter.settings.declared import Config
 from awl_milter.site.dovecot import HAND_OVER_TABLE, Dovecot, ways_to_dovecot
 from awl_milter.site.postfix import Postfix
 from awl_milter.site.programs import attempt, dovecot_runs, find
+from awl_milter.site.sieve import LIFTED, RESCUED, RSPAMD_FLAGS, SPAMASSASSIN_FLAGS, rule_for
 
 _MOST_USERS = 50
 
@@ -43,6 +44,38 @@ def check_dovecot(folder: str, postfix: Postfix, config: Config) -> Iterator[Fin
         yield from check_spool(hook[-1])
     if users := _handed_over(postfix)[:_MOST_USERS]:
         yield _look_up(dovecot, users)
+    yield from check_filing(dovecot, postfix, config)
+
+
+def check_filing(dovecot: Dovecot | None, postfix: Postfix, config: Config) -> Iterator[Finding]:
+    """Whether our verdict decides a message's folder. Rules that we cannot see may, so a lack is only a note."""
+    actions, flags = config.actions, RSPAMD_FLAGS + SPAMASSASSIN_FLAGS
+    if actions.mode == "watch":
+        return
+    lifted = rescued = None
+    advice = "no mail passes through Dovecot's Sieve here, so file mail whose X-AWL-Status starts with Yes"
+    if dovecot and any(dovecot.loads("sieve", protocol) for protocol in ways_to_dovecot(postfix).values()):
+        advice = "setup --apply adds a Sieve rule, or says why not"
+        try:
+            lifted = rule_for(dovecot, LIFTED + flags * (actions.rewrite_spam_headers is True))
+            rescued = None if actions.rewrite_spam_headers else rule_for(dovecot, RESCUED + flags)
+        except OSError as error:
+            if not lifted:
+                yield note(f"filing: cannot tell whether a Sieve script acts on the milter's verdict: {error}")
+                return
+    if lifted and lifted.folder:
+        yield ok(f"filing: {lifted.path} files what the milter lifts into {lifted.folder}")
+    elif not lifted:
+        limits = actions.quarantine_above is not None or actions.reject_above is not None
+        yield note(
+            f"filing: nothing acts on the milter's verdict{' below the scores that hold or refuse mail' * limits}, "
+            f"so what it lifts stays in the inbox, unless a user's own rule files it; {advice}"
+        )
+    if rescued:
+        yield note(
+            f"filing: {rescued.path} follows the scanner, so what the milter rescues stays out of the inbox; "
+            "set rewrite_spam_headers = rescued"
+        )
 
 
 def _handed_over(postfix: Postfix) -> list[str]:

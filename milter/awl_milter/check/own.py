@@ -66,6 +66,8 @@ def _settings(config: Config) -> Iterator[Finding]:
     if verifier := make_verifier(config):
         verifier.close()
     yield ok(f"settings: {config.path or 'the defaults, since there is no file'}")
+    if actions.mode == "watch":
+        yield note("the site only watches (mode = watch), so no verdict is changed; setup --apply --act ends that")
     if policy.origin == "earliest":
         yield note("with origin = earliest a sender can forge the origin; origin = trusted prevents that")
     if policy.distinguish_signed and not (policy.authserv_ids or config.dkim.verify):
@@ -190,8 +192,9 @@ def check_traffic(store: Store, policy: Policy) -> Iterator[Finding]:
         )
     else:
         yield ok(f"mail: judged {messages - skipped:,} of {latest}")
-    if policy.model == "reputation" and messages - skipped >= _FEW and not counts[ledger.AUTHENTICATED]:
-        yield note(f"mail: the scanner reported no authentication (DKIM or DMARC) for any of {latest}, {_UNPROVEN}")
+    if policy.model == "reputation" and counts[ledger.UNAUTHENTICATED] >= _FEW and not counts[ledger.AUTHENTICATED]:
+        latest_judged = f"the latest {counts[ledger.UNAUTHENTICATED]:,} that were judged"
+        yield note(f"mail: the scanner reported no authentication (DKIM or DMARC) for {latest_judged}, {_UNPROVEN}")
     for base, count in origins.most_common(1):
         if messages >= _ENOUGH and count >= _NEARLY_ALL * messages:
             yield note(f"mail: {count:,} of {latest} have the one origin {base}: {_WHY_ONE_ORIGIN.get(base, _GATEWAY)}")

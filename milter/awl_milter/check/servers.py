@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from awl_milter.check import Finding, by_service, fail, note
-from awl_milter.check.dovecot import check_dovecot, check_hand_over
+from awl_milter.check.dovecot import check_dovecot, check_filing, check_hand_over
 from awl_milter.check.own import check_guard
 from awl_milter.check.postfix import check_route, check_services
 from awl_milter.check.scanners import Scanners
@@ -41,3 +41,5 @@ def check_servers(
         yield check_guard(config)
     if dovecot_folder or (postfix.is_default and find("doveconf") and os.path.exists("/etc/dovecot/dovecot.conf")):
         yield from check_dovecot(dovecot_folder or "/etc/dovecot", postfix, config)
+    elif postfix.is_default:
+        yield from check_filing(None, postfix, config)
