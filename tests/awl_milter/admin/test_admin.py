@@ -142,7 +142,7 @@ def test_expire_and_forget_cover_the_reputation_models_records(site):
     assert old > 2 and site.run("expire", "--days", 30).out == f"Removed {old} of {held} records.\n"
     assert site.run("expire", "--days", 30).out == f"Removed 0 of {held - old} records.\n"
     site.run("forget", "bo@example.org")
-    assert {record.key.owner for record in store.records()} == {"!site", "!traits"}
+    assert {record.key.owner for record in store.records()} == {"!site", "!traits", "!orders@site"}
 
 
 def test_expire_on_an_empty_store(site):

@@ -107,7 +107,7 @@ def test_an_order_for_a_recipient_goes_before_their_domains_and_everyones(site, 
     site.run("forget", "--to", "@one.test", "@example.com")
     assert folders("bo@one.test", "ed@two.test") == ["INBOX", "Junk"]
     site.run("forget", "--all-users", ANN)
-    assert not any("example.com" in "".join(record.key) for record in site.store().records())
+    assert [record.key for record in site.store().records() if ANN in "".join(record.key)] == []
 
 
 def test_a_welcome_for_a_user_goes_before_their_earlier_report_but_not_a_later_one(site, lands):
