@@ -16,7 +16,7 @@ from awl_milter.terminal import discard_output, warn
 
 _MODULES = {
     **dict.fromkeys(("serve", "guard"), "serve"),
-    **{name: name for name in ("replay", "stats", "show")},
+    **{name: name for name in ("replay", "stats", "show", "list")},
     **dict.fromkeys(("welcome", "block", "forget"), "override"),
     **{name: name for name in ("learn", "expire", "copy", "check", "setup")},
 }

@@ -9,7 +9,7 @@ import pytest
 from awl_milter.daemon.client import MilterClient
 from awl_milter.settings.sockets import Endpoint
 from tests.released.used_site import Letter, address, deliver
-from tests.support.mail import fields
+from tests.support.mail import as_bytes, fields
 from tests.support.process import ROOT, Process, call, free_port
 from tests.support.releases import VERSION_1_0, VERSION_1_1, VERSION_1_2, check_out, program
 from tests.support.story import scanned
@@ -87,3 +87,15 @@ def test_a_block_of_1_0_reaches_every_recipient_but_one_with_a_later_welcome(sit
     site.start()
     scores = [float(site.send(fields(0), recipients=[f"{to}@example.test"])["score"]) for to in ("bo", "cy") * 3]
     assert [score >= 5 for score in scores] == [True, False] * 3
+
+
+def test_show_finds_the_history_of_a_message_that_1_1_delivered(site, releases):
+    """The scanner reports DKIM only since the upgrade, so the history has gone to the proven sender."""
+    site.configure(awl={"model": "reputation", "origin": "trusted"}).start()
+    _, port = start_beside(site, releases[VERSION_1_1])
+    with closing(MilterClient(Endpoint.parse(f"inet:{port}@127.0.0.1"))) as client:
+        for _ in range(3):
+            added = client.send(headers := fields(None, extra=[scanned(1)])).added
+    site.send(fields(None, extra=[scanned(1, "pass")]))
+    said = site.run("show", "-", input=as_bytes([*headers, *added.items()])).out
+    assert "no history" not in said and "counted as 4 messages" in said and "taken to be proven" in said

@@ -1,5 +1,6 @@
 """What a list holds on a sender, what that would do, and the words in which `show` says so. Nothing is written."""
 
+import shlex
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,20 +12,26 @@ from awl.judge import Scorer
 from awl.key import NO_NETWORK, mailbox, spellings
 from awl.message import Headers
 from awl.models import legacy, orders
-from awl.models.identities import identity, known_senders, owners_of, sender_for
+from awl.models.identities import earlier_histories, identity, known_senders, owners_of, sender_for
 from awl.models.reports.log import Log, page_id
 from awl.models.reports.row import ADMIN, Kind, Report
 from awl.models.reports.scope import WHOLE, scopes
 from awl.policy import Policy
 from awl.reading.facts import Facts
+from awl.reading.scanner import RSPAMD_THRESHOLD
 from awl.records import ORDER, Record, fade, record_key, unescape
 from awl.stores.base import Store
 from awl.stores.overlay import OverlayStore
-from awl.verdict import Authentication, Sender, Skip, Verdict
+from awl.verdict import EXEMPT, WATCH, Authentication, Sender, Skip, Verdict
 from awl_milter.admin.lists import sound
 from awl_milter.headers.delivered import as_judged, read_status
-from awl_milter.headers.status import evidence_words, no_credit_words, reports_comment, sender_words
-from awl_milter.terminal import with_progress
+from awl_milter.headers.status import STATUS, evidence_words, no_credit_words, reports_comment, sender_words
+from awl_milter.headers.withholding import withhold
+from awl_milter.settings.declared import Config
+from awl_milter.stats.journal import MOST_A_DAY, Change, Journal
+from awl_milter.stats.ledger import Ledger
+from awl_milter.stats.summary import date
+from awl_milter.terminal import warn, with_progress
 from awl_milter.text import plural, points, printable, shortened, width
 
 
@@ -47,6 +54,9 @@ _SKIPS = {
     Skip.STORE_ERROR: "the store failed",
     Skip.WRAPPED: "the scanner had wrapped it in a report",
 }
+
+
+WITHHELD = {WATCH: "the site only watches", EXEMPT: "a recipient is exempt"}
 
 
 class Member(NamedTuple):
@@ -113,8 +123,9 @@ def in_domain(store: Store, policy: Policy, users: list[str], domain: str) -> li
     return sorted(found, key=lambda member: member[:2])
 
 
-def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | None) -> tuple[Verdict | None, Verdict]:
+def message_lines(store: Store, config: Config, facts: Facts, recipient: str | None) -> Iterator[str]:
     """The verdict that a delivered message was given, and the one that it would get if it came again."""
+    policy = config.policy
     then, facts = read_status(facts.headers), as_judged(facts, policy)
     if then and facts.sender and then.score is not None and then.skipped in (None, Skip.STORE_ERROR):
         # The scanner's headers may have been rewritten since.
@@ -122,13 +133,54 @@ def then_and_now(store: Store, policy: Policy, facts: Facts, recipient: str | No
         facts = facts._replace(score=then.score, skipped=None, fixed_verdict=None, required=required)
     if recipient:
         facts = facts._replace(recipients=[recipient])
-    return then, Scorer(policy).decide(facts, OverlayStore(store))
+    if then and policy.model == "reputation" and (proven := _proven_since(store, facts)):
+        facts = facts._replace(sender=proven, authentication=proven.authentication)
+        yield "Its header does not say whether it was proven. It is taken to be proven, as the sender's later mail was."
+    now = Scorer(policy).decide(withhold(facts, config), OverlayStore(store))
+    if now.sender and now.influences is not None:
+        yield f"The sender is {sender_words(now.sender)}."
+    elif now.sender:
+        yield f"The sender is {now.sender.slot.address}, {_way(now.sender)}."
+    if then is None:
+        yield "Then: unknown, since it has no X-AWL-Status header that can be read."
+    else:
+        yield from _verdict_lines("Then", then)
+    yield from _verdict_lines("Now", now)
 
 
-def try_score(store: Store, policy: Policy, sender: Sender, score: float, recipient: str | None) -> Verdict:
-    required = float(policy.score.required)
+def _proven_since(store: Store, facts: Facts) -> Sender | None:
+    """Release 1.1 noted no authentication. The history that it used may since have gone to the proven sender."""
+    sender, status = facts.sender, facts.headers.first(STATUS.lower())
+    if sender is None or sender.authentication is not Authentication.NONE or "auth=" in status:
+        return None
+    proven = sender._replace(authentication=Authentication.PASS)
+    inherited = [one.key(sender.slot.user, "inherited") for one in earlier_histories(proven)]
+    return proven if inherited and store.find_records(inherited) else None
+
+
+class Thresholds(NamedTuple):
+    required: float
+    usual: float
+    is_assumed: bool = False
+
+
+def site_thresholds(store: Store, policy: Policy) -> Thresholds:
+    """The setting's, else those of the latest mail, else the stock one of the scanner whose headers are read."""
+    if not policy.score.is_auto:
+        return Thresholds(policy.score.required, policy.score.required)
+    if store.can_walk and (seen := Ledger(store, policy.username).thresholds()):
+        return Thresholds(*seen)
+    is_rspamd = policy.score.names[0].startswith(("x-spamd-", "x-rspamd-"))
+    stock = RSPAMD_THRESHOLD if is_rspamd else float(policy.score.required)
+    return Thresholds(stock, stock, is_assumed=True)
+
+
+def try_score(
+    store: Store, policy: Policy, sender: Sender, score: float, recipient: str | None, thresholds: Thresholds
+) -> Verdict:
+    required, usual, _ = thresholds
     facts = Facts(score, None, sender, sender.origin_ip, time.time(), Headers(), required=required)
-    facts = facts._replace(usual_threshold=required, authentication=sender.authentication)
+    facts = facts._replace(usual_threshold=usual, authentication=sender.authentication)
     return Scorer(policy).decide(facts._replace(recipients=[recipient] if recipient else []), OverlayStore(store))
 
 
@@ -173,26 +225,42 @@ def member_lines(members: list[Member], columns: int) -> Iterator[str]:
         yield start + shortened(printable(member.place), max(columns - width(start), 20), 10)
 
 
-def message_lines(then: Verdict | None, now: Verdict) -> Iterator[str]:
-    if now.sender and now.influences is not None:
-        yield f"The sender is {sender_words(now.sender)}."
-    elif now.sender:
-        yield f"The sender is {now.sender.slot.address}, {_way(now.sender)}."
-    if then is None:
-        yield "Then: unknown, since it has no X-AWL-Status header that can be read."
-    else:
+def kept_changes(store: Store, config: Config, since: float = 0.0) -> Iterator[Change]:
+    days = list(Journal(store, config.policy.username).days(since, time.time()))
+    if full := [date(day[0].time) for day in days if len(day) >= MOST_A_DAY]:
+        which = full[0] if len(full) == 1 else f"{len(full)} days from {full[0]} to {full[-1]}"
+        warn(f"only the latest {MOST_A_DAY} changes of a day are kept, so some of {which} (UTC) may be only in the log")
+    return (change for day in days for change in day if change.time >= since)
+
+
+def change_line(one: Change) -> str:
+    fate = one.action or f"{'' if one.acted else 'would be '}{'spam' if one.spam else 'ham'}"
+    return (
+        f"{minute(one.time)}  {one.queue_id}  {fate}  {one.score:.1f} > {one.adjusted:.1f}  "
+        f"{one.sender} to {', '.join(one.to)}"
+    )
+
+
+def change_lines(change: Change) -> Iterator[str]:
+    yield f"Message-ID: {change.message_id or 'none'}"
+    if then := read_status(Headers([(STATUS, change.status)])):
         yield from _verdict_lines("Then", then)
-    yield from _verdict_lines("Now", now)
+    if change.action:
+        yield f"It was not delivered, since its score was over {change.action}_above."
+    yield f"For the sender's orders, reports and history, run: awl-milter show {shlex.quote(change.sender)}"
 
 
 def _verdict_lines(when: str, verdict: Verdict) -> Iterator[str]:
-    word = {True: "spam", False: "not spam", None: "no verdict"}[verdict.spam]
+    word = {True: "spam", False: "not spam", None: "no verdict"}[verdict.lands_in_junk]
     if verdict.skipped or verdict.score is None or verdict.adjusted is None:
         reason = verdict.skipped or Skip.NO_SCORE
         yield f"{when}: {word}. Skipped as {reason.value}: {_SKIPS[reason]}."
         return
     changed = ", against the scanner" if verdict.spam != verdict.was_spam else ""
     moved = f"became {points(verdict.adjusted)}" if round(verdict.delta or 0, 3) else "stayed"
+    if withheld := verdict.withheld:
+        yield f"{when}: {word}, as the scanner said, since {WITHHELD.get(withheld.reason, withheld.reason)}."
+        when, word = "  Otherwise", "spam" if verdict.spam else "not spam"
     yield f"{when}: {word}{changed}. The score of {points(verdict.score)} {moved}; {verdict.required:g} is spam."
     if verdict.count and verdict.mean is not None:
         history = plural(verdict.count, "message")
@@ -226,6 +294,10 @@ def _way(sender: Sender) -> str:
     base = sender.slot.base
     where = "from any new network" if base == NO_NETWORK else f"from {sender.origin_ip or base}"
     return where + (f" by way of {sender.hop or sender.via}" if sender.via else "")
+
+
+def minute(moment: float | None) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(moment)) if moment else f"{'undated':<16}"
 
 
 def _day(when: float | None) -> str:

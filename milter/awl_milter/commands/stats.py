@@ -5,6 +5,7 @@ import click
 
 from awl.stores.errors import MissingStoreError
 from awl.stores.overlay import OverlayStore
+from awl.verdict import WATCH
 from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import PATH, WholeNumber, config_option
 from awl_milter.daemon.client import ask_to_write_counts
@@ -30,7 +31,8 @@ def stats(config: Config, days: int, as_json: bool, html: str | None) -> None:
     """Show what the milter has done, and whether it helps.
 
     It counts the messages and reports of all milters that share the store, and compares how often
-    reports contradicted the verdicts that were changed and those that were not.
+    reports contradicted the verdicts that were changed and those that were not. Under
+    mode = watch it says what acting would have done to the mail that users moved, or kept.
     """
     if as_json and html == "-":
         raise click.UsageError("--json and --html - cannot both be printed; give --html a file.")
@@ -56,4 +58,4 @@ def summarise(config: Config, days: int) -> Summary:
         warn(f"{error} (nothing has been learned there yet)")
         store = OverlayStore()
     with closing(store):
-        return Summary.read(store, config.policy, days)
+        return Summary.read(store, config.policy, days, config.actions.mode == WATCH)

@@ -127,8 +127,8 @@ def _is_report(report: spool.Report, facts: Facts) -> bool:
     """Otherwise what the user did only withdraws their opposite report.
 
     A message that a mail program stores may be one that it moves, or old mail that is being copied in. It is a
-    report only if it is recent and lands against the verdict that it was delivered with. A move of old mail that we never judged is no
-    report either.
+    report only if it is recent and lands against the verdict that it was delivered with. A move of old mail that we
+    never judged is no report either.
     """
     is_recent = facts.time - (stated_time(Mail("", facts.headers)) or facts.time) < _RECENT
     if report.kind in ("spam", "ham"):

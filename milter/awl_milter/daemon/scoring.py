@@ -196,11 +196,11 @@ class ScoringSession(Session):
         if action == "quarantine":
             self.context.quarantine(f"adjusted spam score {points(verdict.adjusted or 0)}")
 
-        queue_id = self.queue_id
+        queue_id, status = self.queue_id, dict(results)[STATUS] or ""
         self.service.metrics.message(verdict, action)
         if not (verdict.skipped and self.macro(CHECK_MACRO)):
-            self.service.counts.count(verdict, queue_id, self._authenticated)
-        self.service.log.info(partial(_log_line, queue_id, verdict, facts.recipients, dict(results)[STATUS], action))
+            self.service.counts.count(facts, verdict, queue_id, self._authenticated, status, action)
+        self.service.log.info(partial(_log_line, queue_id, verdict, facts.recipients, status, action))
         return REJECT if action == "reject" else CONTINUE
 
     def _facts(self, loaded: _Loaded) -> Facts:
@@ -250,9 +250,9 @@ class ScoringSession(Session):
             self.context.addheader(name, self.header_value(value), -1)
 
 
-def _log_line(queue_id: str, verdict: Verdict, recipients: Sequence[str], status: str | None, action: str) -> str:
+def _log_line(queue_id: str, verdict: Verdict, recipients: Sequence[str], status: str, action: str) -> str:
     sender = log_word(verdict.sender.slot.address) if verdict.sender else ""
-    figures = " ".join(word for word in (status or "").split() if "=" in word)
+    figures = " ".join(word for word in status.split() if "=" in word)
     to = ",".join(f"<{log_word(recipient)}>" for recipient in sorted(recipients)[:_LOGGED_RECIPIENTS]) or "<>"
     more = f" nrcpt={len(recipients)}" if len(recipients) > _LOGGED_RECIPIENTS else ""
     return f"{queue_id}: from=<{sender}> {figures}{action and f' action={action}'} to={to}{more}"

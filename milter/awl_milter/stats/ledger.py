@@ -18,17 +18,20 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from awl.history import DAY
-from awl.key import mailbox
+from awl.key import fold_address, mailbox
 from awl.records import Record, RecordKey, escape, record_key, unescape
 from awl.stores.base import Store, Update
+from awl_milter.stats.journal import Journal
 
 KEPT_DAYS, KEPT_HOURS = 90, 24
 HOUR = 3600.0
 MOST_SENDERS, MOST_CHANGES, MOST_ORIGINS = 100, 20, 5  # of a day; and of an hour
 MESSAGES, SKIPPED, TO_HAM, TO_SPAM = "messages", "skipped:", "spam_to_ham", "ham_to_spam"
 REPORTED, WITHDRAWN, CONTRADICTED, UNCHANGED = "reported:", "withdrawn", "contradicted:", "unchanged"
-AUTHENTICATED = "authenticated"
-"""Of recent mail, that for which DKIM or DMARC passed or failed."""
+AUTHENTICATED, UNAUTHENTICATED = "authenticated", "unauthenticated"
+"""Of recent mail, that for which DKIM or DMARC passed or failed, and the rest. Release 1.1 counted neither."""
+THRESHOLD = "threshold:"
+"""Followed by `REQUIRED:USUAL`, the two thresholds of `Facts`."""
 _LONGEST_ADDRESS = 90
 _SENDER_IN_NAME = re.compile(r"(?:sender|changed:[0-9.]+):(.*)", re.DOTALL)
 OWNER = "!stats"
@@ -103,7 +106,9 @@ class Ledger:
             self._store.discard(surplus)
 
     def forget(self, addresses: Collection[str]) -> None:
-        """Take these senders, with any tag, out of the lists of changed verdicts. The counts stay."""
+        """Take these addresses, with any tag, out of the lists of changed verdicts. The counts stay."""
+        whole = {mailbox(address, "+") for address in addresses}
+        Journal(self._store, self._user).forget(lambda address: mailbox(fold_address(address), "+") in whole)
         names = {mailbox(_short(address), "+") for address in addresses}
         for index in self._records(_DAYS):
             records = self._records(_owner(int(index.key.name)))
@@ -126,6 +131,15 @@ class Ledger:
                     address, (verdict, _, queue_id) = unescape(name.partition(":")[2]), note.partition(":")
                     day.changes.append(ChangedVerdict(when, address, weight, total, verdict == "spam", queue_id))
             yield day
+
+    def thresholds(self) -> tuple[float, float] | None:
+        """Those that most mail had on the latest day with any."""
+        for number in sorted((int(record.key.name) for record in self._records(_DAYS)), reverse=True):
+            counts = next(self.days(number, number)).counts
+            if names := [name for name, _ in counts.most_common() if name.startswith(THRESHOLD)]:
+                _, required, usual = names[0].split(":")
+                return float(required), float(usual)
+        return None
 
     def recent(self, now: float, enough: int) -> Recent:
         """The latest hours that together have so many messages, or all that are kept."""

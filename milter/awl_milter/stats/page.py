@@ -9,6 +9,7 @@ from html import escape
 
 from awl.history import DAY
 from awl_milter.stats import ledger
+from awl_milter.stats.journal import Change
 from awl_milter.stats.ledger import Day
 from awl_milter.stats.summary import Summary, date, judged, reported, share
 from awl_milter.text import printable
@@ -30,7 +31,8 @@ def page(summary: Summary) -> str:
         '<body style="margin:0;background:#fff;color:#1f2328;font:15px/1.45 Helvetica,Arial,sans-serif">',
         '<div style="max-width:720px;margin:0 auto;padding:16px">',
         f'<h1 style="font-size:22px;margin:0">awl-milter</h1><p style="margin:0;{_SMALL}">{summary.period}</p>',
-        f'<p style="background:#f1f4f8;padding:12px">{escape(summary.finding)}</p>',
+        *(f'<p style="background:#f1f4f8;padding:12px">{escape(text)}</p>' for text in summary.findings),
+        *(_heading(heading) + _doubtful(changes) for heading, changes in summary.doubtful),
         _heading("Verdicts"),
         _table(
             ("", "#messages", "#contradicted by a report", "#share"),
@@ -71,6 +73,11 @@ def page(summary: Summary) -> str:
         )
     parts.append(f'<p style="{_SMALL}">The list holds {summary.room}.</p></div></body></html>\n')
     return "\n".join(parts).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _doubtful(changes: Iterable[Change]) -> str:
+    rows = ((date(one.time, "%m-%d %H:%M"), one.sender, ", ".join(one.to[:1]), one.queue_id) for one in changes)
+    return _table(("time", "sender", "recipient", "queue id"), rows)
 
 
 def _counted(label: str, colour: str, name: str) -> _Series:

@@ -15,7 +15,9 @@ from awl.policy import Policy
 from awl.stores.base import Size, Store
 from awl.verdict import Skip
 from awl_milter.stats import ledger
+from awl_milter.stats.journal import Change, Journal
 from awl_milter.stats.ledger import ChangedVerdict, Day, Ledger
+from awl_milter.stats.watch import HOW_TO_ACT, Watch
 from awl_milter.text import NARROWEST, plural, printable, shortened
 
 _LISTED = 10
@@ -75,13 +77,41 @@ class Summary:
     counts: Counter[str]
     size: Size
     outliers: Sequence[Outlier] = ()
+    is_watching: bool = False
+    unmoved: Sequence[Change] = ()
+    """The watched messages whose verdict it would have changed, and that no user has moved. The latest is first."""
 
     @classmethod
-    def read(cls, store: Store, policy: Policy, days: int) -> "Summary":
+    def read(cls, store: Store, policy: Policy, days: int, is_watching: bool = False) -> "Summary":
         today = int(time.time() // DAY)
         found = list(Ledger(store, policy.username).days(today - days + 1, today))
-        recent = (row for row in Log(store, policy).rows() if row.time >= found[0].number * DAY)
-        return cls(found, sum((day.counts for day in found), Counter()), store.size(), outliers_among(recent))
+        start, counts = found[0].number * DAY, sum((day.counts for day in found), Counter[str]())
+        recent = [row for row in Log(store, policy).rows() if row.time >= start]
+        moved = {(row.message, row.spam) for row in recent if row.stands and row.by}
+        kept = Journal(store, policy.username).days(start, time.time()) if Watch.of(counts).messages else ()
+        unmoved = [one for day in kept for one in day if not one.acted and (one.message, one.spam) not in moved]
+        return cls(found, counts, store.size(), outliers_among(recent), is_watching, unmoved[::-1])
+
+    @property
+    def watch(self) -> Watch:
+        return Watch.of(self.counts)
+
+    @property
+    def findings(self) -> list[str]:
+        """In paragraphs."""
+        if self.is_watching:
+            return [f"The milter only watches. {self.watch.words}", HOW_TO_ACT]
+        return [self.finding, *([f"The watch has ended. {self.watch.words}"] if self.watch.messages else [])]
+
+    @property
+    def doubtful(self) -> Iterator[tuple[str, list[Change]]]:
+        """What the admin should look at before the milter acts, under headings."""
+        for spam, count, heading in (
+            (True, self.watch.would_junk_kept, "Kept, but it would have junked them"),
+            (False, self.watch.would_deliver_left, "Left in Junk, but it would have delivered them"),
+        ):
+            if self.is_watching and (some := [one for one in self.unmoved if one.spam == spam][:_LISTED]):
+                yield heading + (f" ({len(some)} of {count:,}; see list changes)" if count > len(some) else ""), some
 
     @property
     def period(self) -> str:
@@ -158,6 +188,8 @@ class Summary:
             "size_is_exact": self.size.exact,
             "latest": [change._asdict() for change in self.latest],
             "senders": [sender._asdict() for sender in self.most_moved],
+            "mode": "watch" if self.is_watching else "act",
+            "watch": self.watch._asdict(),
             "outliers": [one._asdict() for one in self.outliers],
             "days": [{"date": date(day.number * DAY), **_figures(day.counts)} for day in self.days],
         }
@@ -217,8 +249,15 @@ def lines(summary: Summary) -> Iterator[str]:
     messages = counts[ledger.MESSAGES]
     yield f"awl-milter, {summary.period}"
     yield ""
-    yield from textwrap.wrap(summary.finding, NARROWEST - 1)
-    yield ""
+    for finding in summary.findings:
+        yield from textwrap.wrap(finding, NARROWEST - 1)
+        yield ""
+    for heading, changes in summary.doubtful:
+        yield heading
+        for one in changes:
+            yield _with_address(f"  {date(one.time, '%m-%d %H:%M')}  {one.queue_id:<11}  ", one.sender)
+            yield _with_address(f"{'to':>26}  ", ", ".join(one.to))
+        yield ""
     yield f"{'Messages':<30}{messages:>13,}"
     yield f"{'  judged':<30}{judged(counts):>13,}{share(judged(counts), messages):>9}"
     for reason, count in summary.skipped:
