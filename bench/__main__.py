@@ -4,6 +4,7 @@ import click
 
 from bench.accuracy import accuracy, tuning
 from bench.fuzz import fuzz
+from bench.mailboxes import mailboxes
 from bench.modern import modern
 from bench.moves import moves
 from bench.parity import parity
@@ -12,6 +13,6 @@ from bench.speed import speed
 from bench.stats import stats
 from bench.stores import stores
 
-click.Group(commands=[modern, speed, stores, stats, moves, soak, fuzz, parity, accuracy, tuning])(
+click.Group(commands=[modern, speed, stores, stats, moves, mailboxes, soak, fuzz, parity, accuracy, tuning])(
     prog_name="./run bench"
 )

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import click
 
 from awl.judge import Scorer
+from awl.key import to_bytes
 from awl.models.evidence import Tuning
 from awl.models.reputation import ReputationModel
 from awl.policy import Policy
@@ -23,6 +24,7 @@ from awl.reading.facts import Facts
 from awl.stores.overlay import OverlayStore
 from awl_milter.saved.evaluation import fair_threshold, read_labels
 from awl_milter.saved.mail import SavedMail
+from awl_milter.saved.mailboxes import Stored, junk_last, read_stored, warm_start
 from awl_milter.settings.declared import Config
 from bench.common import FILE, spamassassin
 
@@ -46,6 +48,8 @@ class _Run(NamedTuple):
     end: float = 1.0
     fades: bool = False
     model: str = "reputation"
+    warm: str = ""
+    """The mail before `start` is in the users' mailboxes, with scores on "all" of it, on "spam", or on "flagged"."""
 
 
 class _Result(NamedTuple):
@@ -63,6 +67,8 @@ _RUNS = {
     "1% false reports": _Run(wrongly=100),
     "history fades": _Run(fades=True),
     **{f"cold start at {start:.0%}": _Run(start=start) for start in (0.33, 0.66)},
+    "cold start at 50%": _Run(start=0.5),
+    **{f"warm, {scored} scored": _Run(start=0.5, warm=scored) for scored in ("spam", "flagged", "all")},
     "model = awl": _Run(model="awl"),
 }
 
@@ -78,12 +84,30 @@ def _first_messages(path: Path | None) -> list[Facts]:
     return [facts for facts in first.values() if not facts.is_flagged]
 
 
+def _warm_start(mail: Path, labels: Path, run: _Run, store: OverlayStore) -> None:
+    """Users have sorted all of it rightly."""
+    cases, chance, stored = (
+        list(zip(_mail(mail, run.model), read_labels(str(labels)), strict=True)),
+        random.Random(2),
+        [],
+    )
+    for facts, spam in cases[: int(len(cases) * run.start)]:
+        has_score = run.warm == "all" or (spam and (run.warm == "spam" or facts.is_flagged))
+        names = [name for name in facts.headers.names() if has_score or name not in _SETUP.score.all_names]
+        text = "".join(f"{name}: {value}\n" for name in names for value in facts.headers.all(name))
+        stored.append(Stored(f"user{chance.randrange(run.users)}@example.test", "", spam, facts.time, to_bytes(text)))
+    read = read_stored(junk_last(stored), _SETUP)
+    warm_start(((one, facts._replace(time=_NOW)) for one, facts in read), _SETUP, store)
+
+
 def _run(mail: Path, labels: Path, firsts: Path | None, run: _Run, tuned: Tuning | None = None) -> _Result:
     cases = list(zip(_mail(mail, run.model), read_labels(str(labels)), strict=True))
     cases = cases[int(len(cases) * run.start) : int(len(cases) * run.end)]
     policy = replace(_SETUP, model=run.model)
     scorer = Scorer(policy, ReputationModel(policy, tuned) if tuned else None)
     store, chance, now, result = OverlayStore(), random.Random(1), _NOW, _Result([], [], 0)
+    if run.warm:
+        _warm_start(mail, labels, run, store)
     waiting: deque[tuple[float, Facts]] = deque()
     hoarded: list[Facts] = []
     every = {(True, False): run.missed, (False, True): run.junked, (False, False): run.wrongly}

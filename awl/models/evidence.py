@@ -8,6 +8,8 @@
 4. Mail like it must really have been spam. So the points are limited by plain counts: the full limit needs two traits
    that have been spam as often as not. It also needs a site that has seen enough good mail to compare with.
 5. One user's taste must not decide other people's mail. What only one user says adds 2 points at most for others.
+6. A rule is weighed only against mail that had rules. Old mail without them is taken to have had each as often as the
+   rest. Until there is good mail with rules, that is as often as spam has it, so that the rule says nothing.
 """
 
 import math
@@ -17,12 +19,13 @@ from dataclasses import dataclass
 from heapq import nlargest
 from typing import NamedTuple
 
-from awl.reading.traits import VOUCHED
+from awl.reading.traits import UNSEEN_IN, VOUCHED
 from awl.verdict import Trait, TraitEvidence
 
 _MOST_POINTS, _MOST_FOR_ONE_USER = 7.0, 2.0
 _A_MESSAGE = 0.5  # a count that has faded below this is none
 _MOST_NAMED = 3
+_ASSUMED = 10.0  # good messages, like the spam, that stand in for those with rules
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,28 @@ class Evidence(NamedTuple):
     strongest: tuple[TraitEvidence, ...] = ()
 
 
-def weigh_traits(counts: Mapping[Trait, Counts], site: Counts, tuning: Tuning) -> Evidence:
+def _filled_in(of: Counts, unseen: Counts | None, site: Counts) -> Counts:
+    """With its likely part of the mail on which it could not be seen."""
+    if unseen is None or not any(unseen):
+        return of
+    in_spam = min(of.spam / max(site.spam - unseen.spam, 1.0), 1.0)
+    in_good_mail = min((of.good + _ASSUMED * in_spam) / (max(site.good - unseen.good, 0.0) + _ASSUMED), 1.0)
+    good, flagged, reported, lone = unseen
+    more = (good * in_good_mail, flagged * in_spam, reported * in_spam, lone * in_spam)
+    return Counts(*map(sum, zip(of, more, strict=True)))
+
+
+def weigh_traits(
+    counts: Mapping[Trait, Counts], site: Counts, tuning: Tuning, unseen: Mapping[Trait, Counts] | None = None
+) -> Evidence:
+    """`unseen` are the counts of `UNSCORED` and `UNRULED`."""
     has_clean_domain = any(trait.id[0] in VOUCHED and of.spam - of.lone < _A_MESSAGE for trait, of in counts.items())
     if site.good < _A_MESSAGE or site.spam < _A_MESSAGE:
         return Evidence(0.0, has_clean_domain)
+    seen = counts
+    if unseen and any(map(any, unseen.values())):
+        of_sign = {sign: unseen[marker] for sign, marker in UNSEEN_IN.items()}
+        counts = {trait: _filled_in(of, of_sign.get(trait.id[0]), site) for trait, of in counts.items()}
     all_spam = site.flagged * tuning.flagged + site.reported * tuning.report
     prior = tuning.smoothing / (site.good + all_spam)
 
@@ -97,8 +118,8 @@ def weigh_traits(counts: Mapping[Trait, Counts], site: Counts, tuning: Tuning) -
         named = [min(counts, key=lambda trait: points_for(counts[trait], 1, 0.0))]
 
     def shown(trait: Trait, of: Counts) -> TraitEvidence:
-        spam = round(of.spam)
-        return TraitEvidence(trait.words, min(in_spam(of), 1), min(of.good / site.good, 1), spam, spam + round(of.good))
+        spam, good = round(seen[trait].spam), round(seen[trait].good)
+        return TraitEvidence(trait.words, min(in_spam(of), 1), min(of.good / site.good, 1), spam, spam + good)
 
     strongest = (shown(trait, counts[trait]) for trait in named)
     return Evidence(points, has_clean_domain, tuple(one for one in strongest if one.messages))

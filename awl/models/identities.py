@@ -16,7 +16,7 @@ from awl.key import mailbox, network_base
 from awl.network import IPAddress, ip_text, parse_ip
 from awl.policy import Policy
 from awl.reading.domains import domain_of, registered_domain, same_owner
-from awl.records import HISTORY, NEWSLETTER, OUR_NOTE, SEEN, Identity, Record, RecordKey, record_key, unescape
+from awl.records import HISTORY, LEARNED, NEWSLETTER, OUR_NOTE, SEEN, Identity, Record, RecordKey, record_key, unescape
 from awl.stores.base import Store
 from awl.verdict import Authentication, Sender, Stream, StreamKind
 
@@ -96,6 +96,12 @@ def receipt_key(sender: Sender, message: str) -> RecordKey:
     """A forgery has its own, so that it cannot keep the real message from being counted."""
     name = SEEN + message + ":failed" * (sender.authentication is Authentication.FAIL)
     return record_key(sender.slot.user, mailbox(sender.slot.address, "+"), name)
+
+
+def learned_key(sender: Sender, message: str, person: str = "") -> RecordKey:
+    """Of the mark that a warm start leaves: for the site, or for one user."""
+    key = receipt_key(sender, message)
+    return key._replace(name=f"{LEARNED}{key.name.removeprefix(SEEN)}:{person}")
 
 
 def owners_of(store: Store, user: str, address: str) -> list[str]:

@@ -53,6 +53,10 @@ class Keeping:
             kept = {facet: weight + _KEPT_UNDER_1_2.get(facet[:1], 0.0) for facet, weight in kept.items()}
         return kept
 
+    def latest_in(self, records: _Records) -> float:
+        """When they were last given any of the sender's mail."""
+        return max((records[keys[WHOLE]].time for keys in self._kept if keys[WHOLE] in records), default=0.0)
+
     def found_in(self, records: _Records, now: float) -> Recipient:
         rescued = sum(records[keys[WHOLE]].total for keys in self._kept if keys[WHOLE] in records)
         has_junked_list = False

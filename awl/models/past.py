@@ -148,6 +148,15 @@ class Arrival:
         receipt = receipt_for(self._fingerprint, self._sender, self._score, now, f"{keys.id}/{keys.network_id}")
         return Update(self._half_life, adds, reads, receipt, slot=self._sender.slot)
 
+    def as_clean_history(self, has_score: bool) -> list[Record]:
+        """What a kept message adds in a warm start. Without a score it is only counted."""
+        keys, now = self._keys, self._facts.time
+        if not self._builds_history:
+            return []
+        scored = Record(keys.own.address, 1.0, self._score, now, history_note(self._sender))
+        also = [Record(key, 1.0, self._score * has_score, now) for key in keys.also_added]
+        return [scored if has_score else Record(keys.readers[0], 0.0, 1.0, now), *also]
+
     def question(self, before: Snapshot) -> Question:
         """Once a domain has vouched for an address, ham reports on it are no longer its unproven mail's to use."""
         keys, records = self._keys, before.records
@@ -192,6 +201,7 @@ class Arrival:
             contact=max(map(found, self._contacts), key=lambda one: one.weight, default=Sum()),
             is_kept=self._builds_history and any(map(self._is_keeping, recipients)),
             readers=max(found(key).weight for key in keys.readers),
+            unscored=sum(found(key).total for key in keys.readers) if self._has_sites_history() else 0.0,
             is_sent_again=self._is_proven and came_from not in (keys.network_id, "") and keys.network not in records,
             opinions=opinions._replace(
                 admins=opinions.admins + admins,
@@ -253,6 +263,10 @@ class Arrival:
 
     def _lacks_usual_proof(self, records: _Records) -> bool:
         return self._sender.authentication is Authentication.NONE and self._keys.proven in records
+
+    def _has_sites_history(self) -> bool:
+        """Readers are counted for the whole site, and for all the names behind an address."""
+        return self._sender.slot.user == self._policy.username and not is_shared(self._sender)
 
     def _is_keeping(self, recipient: Recipient) -> bool:
         """To keep one shop's mail says nothing of another behind the same address."""

@@ -5,25 +5,27 @@ slip, and says nothing more.
 
 A report teaches the message's traits too, if these hold:
 
-- The milter really judged the message, or the report is the admin's.
+- The milter really judged the message, a warm start read it, or the report is the admin's.
 - A user's spam report is on a stranger's mail. On a known sender's, it is about taste or about that sender.
 - The user has not taught far more than the others have. Beyond that, their spam reports teach only for their own
   mail, so no one user can undo the rest, however many messages they move.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from awl.history import DAY
 from awl.models import legacy
-from awl.models.identities import earlier_identities, identity, own_history, receipt_key
+from awl.models.identities import earlier_identities, identity, learned_key, own_history, receipt_key
 from awl.models.kept import Keeping
 from awl.models.reports import scope
 from awl.models.reports.log import Log, Page, page_id
+from awl.models.reports.opinions import KEEPING
 from awl.models.reports.row import ADMIN, Kind, Report, Teaches, names_of, person, reporter
 from awl.models.reports.tally import ALL_HAM, NONE, Tally
 from awl.models.seals import Delivery, opened
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint, message_key
+from awl.reading.traits import as_saved
 from awl.records import WHOLE_SITE, Identity, Record, RecordKey, record_key, secret_key
 from awl.stores.base import Store, Update
 from awl.verdict import Authentication, Outcome, Sender
@@ -48,16 +50,23 @@ class Reporting:
         user, taught = sender.slot.user, person(self._by)
         self._secret, self._proven = secret_key(policy.username), record_key(user, self._who.owner, "proven")
         self._receipt = receipt_key(sender, fingerprint(facts.headers) or "")
+        self._learned = learned_key(sender, message_key(facts.headers), taught)
+        self._in_junk, self._may_teach = False, True
         self._began = own_history(sender).key(user, "began")
         self._lessons = {
             Kind.SPAM: [self._log.key(f"taught:{taught}:{WHOLE_SITE}"), self._log.key(f"spam-with:{WHOLE_SITE}")],
             Kind.HAM: [self._log.key(f"taught-ham:{taught}"), self._log.key(ALL_HAM)],
         }
 
+    def found_in_junk(self, teaches: bool) -> "Reporting":
+        """For a warm start, in which the admin vouches for mail that has no seal."""
+        self._in_junk, self._may_teach = True, teaches
+        return self
+
     def make(self, kind: Kind | None, only_withdraws: bool = False) -> str:
         """None takes the report back. It returns one of the outcomes that `Scorer` lists."""
         while True:  # until nobody has written the page in between
-            reads = [self._secret, self._proven, self._receipt, self._began, *self._old.keys]
+            reads = [self._secret, self._proven, self._receipt, self._learned, self._began, *self._old.keys]
             reads += [*map(self._log.head_key, self._pages), *self._lessons[Kind.SPAM], *self._lessons[Kind.HAM]]
             found = self._store.update(Update(reads=reads)).records
             delivery = self._delivery(found)
@@ -113,6 +122,13 @@ class Reporting:
             was_kept=is_kept,
             is_bounce=facts.is_bounce,
         )
+        if self._in_junk and receipt is None:
+            unsealed = unsealed._replace(was_seen=True)
+        elif (learned := found.get(self._learned)) and learned.total:
+            traits = [trait.id for trait in as_saved(facts.traits, facts.score is not None)]
+            unsealed = unsealed._replace(outcome=Outcome(learned.note), traits=traits, arrived=learned.total)
+            is_stranger = self._kept((), self._own_address(), 0.0)[scope.WHOLE] <= KEEPING
+            unsealed = unsealed._replace(was_seen=True, was_kept=True, was_stranger=is_stranger)
         return opened(found.get(self._secret), facts, self._who, unsealed)
 
     def _bare_row(self, kind: Kind, delivery: Delivery) -> Report:
@@ -136,11 +152,14 @@ class Reporting:
             run=int(found[self._began].total) if self._began in found else 0,
         )
         if row.recipient:
-            keeping = Keeping(self._policy, self._known_as, delivery.facets, [row.recipient])
-            kept = keeping.kept_in(self._store.update(Update(reads=keeping.reads)).records, row.time)
+            kept = self._kept(delivery.facets, row.recipient, row.time)
             row = row._replace(kept=",".join(f"{round(weight, 2):g}" for weight in kept.values()))
         teaches = self._teaches(row, delivery, found)
         return row._replace(teaches=teaches, traits="" if teaches is Teaches.NOBODY else "".join(delivery.traits))
+
+    def _kept(self, facets: Sequence[str], recipient: str, now: float) -> dict[str, float]:
+        keeping = Keeping(self._policy, self._known_as, facets, [recipient])
+        return keeping.kept_in(self._store.update(Update(reads=keeping.reads)).records, now)
 
     def _own_address(self) -> str:
         """Where the seal names no recipient. A login stands for the address in the copy, if that is the login's."""
@@ -153,7 +172,7 @@ class Reporting:
             return Teaches.NOBODY
         if self._by == ADMIN:
             return Teaches.EVERYONE
-        if row.spam and not delivery.was_stranger:
+        if row.spam and not (delivery.was_stranger and self._may_teach):
             return Teaches.NOBODY
         own, everyone = (Tally.of(found[key]) if key in found else NONE for key in self._lessons[row.kind])
         taught, others = own.at(row.time, self._half_life), everyone.number - bool(own.number)

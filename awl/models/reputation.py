@@ -19,8 +19,9 @@ from awl.models.traits import TraitCounts
 from awl.models.weighing import Past, is_known, outcome_of, weigh
 from awl.policy import Policy
 from awl.reading.facts import Facts, fingerprint
+from awl.reading.traits import UNRULED, UNSCORED
 from awl.records import Record, RecordKey, fade, secret_key
-from awl.stores.base import Later, Store, Update
+from awl.stores.base import Later, Snapshot, Store, Update
 from awl.verdict import Outcome, Sender, Verdict
 
 _LONGEST_REMEMBERED = 254
@@ -50,7 +51,7 @@ class ReputationModel:
         past = arrival.past(before, question.recipients, opinions)
         if (order := self._order(facts, keys, before, store)).score:
             past = past._replace(order=order.score, order_left=fade(facts.time - order.time, self._half_life))
-        evidence = self._evidence(facts, sender, past, names, store)
+        evidence = self.evidence(facts, sender, past, names, store)
         verdict = weigh(facts, score, past, evidence, policy).limited_to(policy.max_adjustment)
 
         if any(writes := arrival.writes(before, verdict)):
@@ -115,13 +116,14 @@ class ReputationModel:
     def _order(self, facts: Facts, keys: SenderKeys, before: Snapshot, store: Store) -> orders.Ruling:
         return keys.orders.ruling(before, facts.recipients, lambda reads: store.update(Update(reads=reads)).records)
 
-    def _evidence(self, facts: Facts, sender: Sender, past: Past, names: list[str], store: Store) -> Evidence | None:
+    def evidence(self, facts: Facts, sender: Sender, past: Past, names: list[str], store: Store) -> Evidence | None:
         if not facts.traits or is_known(past, facts.usual_threshold):
             return None
-        subnet, traits = legacy.subnet_keys(sender), [trait.id for trait in facts.traits]
+        subnet, traits = legacy.subnet_keys(sender), [trait.id for trait in (UNSCORED, UNRULED, *facts.traits)]
         found = self._traits.read(lambda keys: store.update(Update(reads=[*keys, *subnet])).records, traits, names)
-        site, *counts = self._traits.counts(found, traits, names, facts.time)
-        evidence = weigh_traits(dict(zip(facts.traits, counts, strict=True)), site, self._tuning)
+        site, unscored, unruled, *counts = self._traits.counts(found, traits, names, facts.time)
+        unseen = {UNSCORED: unscored, UNRULED: unruled}
+        evidence = weigh_traits(dict(zip(facts.traits, counts, strict=True)), site, self._tuning, unseen)
         earlier = legacy.subnet_points(subnet, found, facts.usual_threshold, facts.time, self._half_life)
         return evidence._replace(points=max(evidence.points, earlier)) if earlier else evidence
 

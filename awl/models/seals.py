@@ -57,10 +57,15 @@ def sealed(secret: Record, facts: Facts, sender: Identity, delivery: Delivery, r
     return seal._replace(signature=_signature(secret, seal, facts, sender))
 
 
+def is_sound(secret: Record | None, facts: Facts, sender: Identity) -> bool:
+    seal = facts.judged.seal if facts.judged else None
+    return bool(seal and secret and hmac.compare_digest(_signature(secret, seal, facts, sender), seal.signature))
+
+
 def opened(secret: Record | None, facts: Facts, sender: Identity, unsealed: Delivery) -> Delivery:
     """What a delivered copy's seal proves. `unsealed` is what its other headers suggest."""
     seal = facts.judged.seal if facts.judged else None
-    if not (seal and secret and hmac.compare_digest(_signature(secret, seal, facts, sender), seal.signature)):
+    if not (seal and secret and is_sound(secret, facts, sender)):
         return unsealed
     if not seal.details:  # version 1 covers the Message-ID, but not the Date or the Subject
         return unsealed._replace(

@@ -67,10 +67,13 @@ class TraitCounts:
             with self._lock:
                 good, flagged, now = self._good.copy(), self._flagged.copy(), self._latest
             for traits in chunks(sorted(good.keys() | flagged.keys()), _SAVED_TOGETHER):
-                add([Record(self._key(_MAIL, t), good[t], flagged[t] * _STORED_FOR_FLAGGED, now) for t in traits])
+                add([self.record(t, good[t], flagged[t], now) for t in traits])
                 with self._lock:
                     self._good -= Counter({trait: good[trait] for trait in traits})
                     self._flagged -= Counter({trait: flagged[trait] for trait in traits})
+
+    def record(self, trait: str, good: float, flagged: float, now: float) -> Record:
+        return Record(self._key(_MAIL, trait), good, flagged * _STORED_FOR_FLAGGED, now)
 
     def read(
         self, find: Callable[[list[RecordKey]], _Records], traits: Sequence[str], people: Sequence[str]

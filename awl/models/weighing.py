@@ -59,6 +59,8 @@ class Past(NamedTuple):
     opinions: Opinions = Opinions()
     readers: float = 0.0
     is_sent_again: bool = False
+    unscored: float = 0.0
+    """Kept mail from a warm start that is not among the messages, since it had no score."""
 
 
 def is_known(past: Past, threshold: float) -> bool:
@@ -72,8 +74,9 @@ def is_known(past: Past, threshold: float) -> bool:
         return True
     clean = past.messages - past.flagged
     reporters = past.opinions.spam - max(past.opinions.unseen, 0.0)
-    counted = max(clean.weight, past.readers if reporters else 0.0) - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
-    return counted > _KNOWN and clean.mean < threshold and clean.weight >= min(past.flagged.weight, _WELL_KNOWN)
+    messages = clean.weight + past.unscored
+    counted = max(messages, past.readers if reporters else 0.0) - past.lifted / 2 - _MESSAGES_A_REPORTER * reporters
+    return counted > _KNOWN and clean.mean < threshold and messages >= min(past.flagged.weight, _WELL_KNOWN)
 
 
 def weigh(facts: Facts, score: float, past: Past, evidence: Evidence | None, policy: Policy) -> Verdict:

@@ -59,6 +59,10 @@ _KINDS = {
     "plain": _Kind("9", "{}"),
 }
 VOUCHED = (_KINDS["vouched"].sign, _KINDS["newsletter"].sign)
+UNSCORED, UNRULED = Trait("U0000000", "Saved without a score"), Trait("U0000001", "Saved without rules")
+"""Only old mail from a mailbox has these. They count the mail on which other traits could not be seen."""
+UNSEEN_IN = {_KINDS["score"].sign: UNSCORED, _KINDS["rule"].sign: UNRULED, **dict.fromkeys(VOUCHED, UNRULED)}
+"""By the sign of such a trait. It is mostly a rule that tells of a domain's vouching."""
 TRAIT_ID = re.compile(r"[0-9][\w-]{2}|[a-z][\w-]{3}|[A-Z][\w-]{7}", re.ASCII)
 
 _LAYOUT = (
@@ -112,6 +116,13 @@ def read_traits(
         _trait("plain", _how_addressed(first("to", 10 * _LONGEST), address)),
         _trait("plain", _where_replies_go(first("reply-to", 10 * _LONGEST), address)),
     )
+
+
+def as_saved(traits: Sequence[Trait], has_score: bool) -> list[Trait]:
+    """Those of old mail, on which the scanner may have written nothing."""
+    found = [trait for trait in traits if has_score or trait.id[0] != _KINDS["score"].sign]
+    has_rules = any(trait.id[0] == _KINDS["rule"].sign for trait in found)
+    return [*found, *[UNSCORED] * (not has_score), *[UNRULED] * (not has_rules)] if found else []
 
 
 def _remembered(find: Callable[..., _Found]) -> Callable[..., tuple[Trait, ...]]:

@@ -15,7 +15,19 @@ from awl.models.reports import recount
 from awl.models.reports.log import Log
 from awl.models.reports.row import ADMIN
 from awl.policy import Policy
-from awl.records import HISTORY, INHERITED, ORDER, REPORTS, SEEN, SEEN_DAYS, Record, RecordKey, never_expires
+from awl.records import (
+    HISTORY,
+    INHERITED,
+    LEARNED,
+    LEARNED_DAYS,
+    ORDER,
+    REPORTS,
+    SEEN,
+    SEEN_DAYS,
+    Record,
+    RecordKey,
+    never_expires,
+)
 from awl.stores.base import Item, Store, chunks
 from awl.stores.errors import HiddenRecordsError, StoreError
 from awl_milter.admin.lists import sound
@@ -102,6 +114,8 @@ def _days_for(key: RecordKey, days: int) -> float:
         return math.inf
     if key.name.startswith(SEEN):
         return min(days, SEEN_DAYS)
+    if days and key.name.startswith(LEARNED):
+        return max(days, LEARNED_DAYS)
     return ledger.KEPT_DAYS if days and key.owner.startswith(ledger.OWNER) else days
 
 

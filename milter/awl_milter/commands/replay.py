@@ -7,16 +7,26 @@ from typing import Any
 import click
 
 from awl.judge import Scorer
+from awl.records import LEARNED_DAYS
 from awl.verdict import Verdict
-from awl_milter.admin.lists import open_for_command, open_in_memory
-from awl_milter.commands.common import PATH, Number, WholeNumber, config_option, subfolders_option
+from awl_milter.admin.lists import open_for_teaching, open_in_memory
+from awl_milter.commands.common import (
+    PATH,
+    Number,
+    WholeNumber,
+    config_option,
+    days_option,
+    mailboxes_option,
+    subfolders_option,
+)
 from awl_milter.saved import rows
 from awl_milter.saved.evaluation import Evaluation
 from awl_milter.saved.learned import LearnedMail
 from awl_milter.saved.mail import SavedMail
-from awl_milter.saved.replay import Reporters, from_folders, from_paths, judged
+from awl_milter.saved.replay import Reporters, from_folders, from_mailboxes, from_paths, judged
 from awl_milter.settings.declared import Config
-from awl_milter.terminal import emit, warn
+from awl_milter.site.mailboxes import Mailboxes
+from awl_milter.terminal import emit, warn, with_progress
 from awl_milter.text import columns_of
 
 _encode = json.JSONEncoder(check_circular=False).encode
@@ -60,6 +70,8 @@ _encode = json.JSONEncoder(check_circular=False).encode
     "--plot", metavar="FILE", type=PATH, help="Draw spam caught against false positives (.png, .svg or .pdf)."
 )
 @subfolders_option
+@mailboxes_option
+@days_option
 @click.argument("paths", metavar="PATH...", nargs=-1, type=PATH)
 def replay(
     config: Config,
@@ -75,6 +87,8 @@ def replay(
     report_after: float | None,
     plot: str | None,
     subfolders: bool,
+    mailboxes: bool,
+    days: int | None,
     paths: tuple[str, ...],
 ) -> None:
     """Judge saved mail as the milter would.
@@ -82,10 +96,17 @@ def replay(
     Each PATH is a message, an mbox, a Maildir, a folder (read in name order) or archive of these,
     or - for standard input. It starts from the configured store, which need not exist, or with --empty from
     nothing. What it learns stays in memory unless --learn is given. Mail from --ham and --spam is
-    taken in order of arrival.
+    taken in order of arrival. So is that of --mailboxes, where Junk is spam, kept mail is ham, and users
+    report the wrong verdicts on their own mail.
     """
-    folders = bool(ham or spam)
-    if folders and (paths or labels):
+    if mailboxes and (ham or spam or labels or report_by or subfolders):
+        raise click.UsageError("--mailboxes takes the place of --ham, --spam, --labels, --report-by and --subfolders.")
+    if mailboxes and learn:
+        raise click.UsageError("replay --mailboxes is only a trial; learn --mailboxes writes to the store.")
+    if days and not mailboxes:
+        raise click.UsageError("--days needs --mailboxes.")
+    folders, report_every = bool(ham or spam or mailboxes), report_every or (1 if mailboxes else None)
+    if (ham or spam) and (paths or labels):
         raise click.UsageError("--ham and --spam take the place of PATH and --labels.")
     if not (paths or folders):
         raise click.UsageError("Give a PATH to replay.")
@@ -98,10 +119,16 @@ def replay(
             raise click.UsageError(f"--report-{name} needs --report-every; 1 reports every wrong verdict.")
     if report_by and learn:
         raise click.UsageError("The users of --report-by are made up, so --learn must not store their reports.")
+    if config.actions.mode == "watch":
+        warn("the site only watches (mode = watch); these are the verdicts that it would give if it acted")
+    if config.actions.exempt:
+        warn("mail to exempt recipients is judged here like any other; the milter leaves it the scanner's verdict")
     scorer, learned = Scorer(config.policy), LearnedMail(config.policy)
     evaluation = Evaluation(config.policy.score.required, plot) if labels or folders else None
     reporters = (
-        Reporters(scorer, report_every, report_after or 0.0, report_by, report_junk_every) if report_every else None
+        Reporters(scorer, report_every, report_after or 0.0, report_by, report_junk_every, mailboxes)
+        if report_every
+        else None
     )
     out = sys.stderr if as_json else sys.stdout
     columns = columns_of(out)
@@ -110,10 +137,12 @@ def replay(
     with ExitStack() as stack:
         timed = evaluation is not None or config.policy.model == "reputation"
         saved = stack.enter_context(closing(SavedMail(config, timed=timed, subfolders=subfolders)))
-        cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
-        opened = (
-            open_for_command(config.store, create=True) if learn else open_in_memory(None if empty else config.store)
-        )
+        boxes = Mailboxes(paths, days or LEARNED_DAYS) if mailboxes else None
+        if boxes:
+            cases = from_mailboxes(with_progress(boxes, "messages"), config.policy, boxes.since)
+        else:
+            cases = from_folders(saved, ham, spam) if folders else from_paths(saved, paths, labels)
+        opened = open_for_teaching(config) if learn else open_in_memory(None if empty else config.store)
         store = stack.enter_context(closing(opened))
         heading = "" if as_json else rows.heading(table_width)
         shown = _as_json if as_json else partial(rows.row, columns=table_width)
@@ -126,7 +155,7 @@ def replay(
             warn(line)
         print(evaluation.summary(), file=out, flush=True)
         evaluation.draw()
-    if saved.failures:
+    if saved.failures or (boxes and boxes.failures):
         raise click.exceptions.Exit(1)
 
 

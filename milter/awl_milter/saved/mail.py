@@ -54,6 +54,11 @@ def stated_time(mail: Mail) -> float | None:
     return None
 
 
+def envelope_sender(headers: Headers) -> str:
+    return_path = headers.first("return-path").strip()
+    return return_path.strip("<> ") or return_path
+
+
 class Report(NamedTuple):
     """A message that is reported."""
 
@@ -158,6 +163,5 @@ class SavedMail:
         headers = mail.headers
         signers = self._verifier.signers(headers, to_bytes(mail.raw)) if self._verifier and mail.raw else []
         to = (written := headers.first("x-original-to") or headers.first("delivered-to")) and parse_sender(written)
-        when, return_path = arrival_time(mail) if self._timed else None, headers.first("return-path").strip()
-        mail_from = return_path.strip("<> ") or return_path
+        when, mail_from = arrival_time(mail) if self._timed else None, envelope_sender(headers)
         return read_facts(Message(headers, None, [to] if to else [], signers, when, mail_from), self._policy)

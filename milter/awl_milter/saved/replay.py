@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterable, Iterator
 
 from awl.judge import Scorer
+from awl.models.warming import WarmStart
+from awl.policy import Policy
 from awl.reading.facts import Facts
 from awl.stores.base import Store, chunks
 from awl.verdict import Verdict
@@ -14,6 +16,7 @@ from awl_milter.errors import ConfigError
 from awl_milter.saved.evaluation import Evaluation, labelled, read_labels
 from awl_milter.saved.learned import LearnedMail
 from awl_milter.saved.mail import SavedMail, known_arrival
+from awl_milter.saved.mailboxes import Stored, read_stored
 from awl_milter.terminal import with_progress
 
 
@@ -22,16 +25,24 @@ class Reporters:
 
     With `users`, each message goes to one of so many, who reports it. Otherwise the reports are the admin's.
     With `junk_every`, good mail in Junk is counted apart, and one in so many is reported.
+    With `in_mailboxes`, each message has its user already, and one without a score is learned as in a warm start.
     """
 
     def __init__(
-        self, scorer: Scorer, every: int, hours: float = 0.0, users: int | None = None, junk_every: int | None = None
+        self,
+        scorer: Scorer,
+        every: int,
+        hours: float = 0.0,
+        users: int | None = None,
+        junk_every: int | None = None,
+        in_mailboxes: bool = False,
     ) -> None:
         self._scorer, self._every, self._delay = scorer, every, hours * 3600
         self._users, self._junk_every, self._junked = users, junk_every, 0
         self._chance = random.Random(1)
         self._started = time.time()
         self._now = 0.0
+        self._warming = WarmStart(scorer.policy, self._started) if in_mailboxes else None
         self._waiting: list[tuple[float, int, Facts, bool]] = []
         self.made = 0
         self.late = 0
@@ -61,6 +72,11 @@ class Reporters:
             self._report(facts, spam, store)
             self.made += 1
 
+    def unscored(self, facts: Facts, spam: bool, store: Store) -> None:
+        if self._warming:
+            self._warming.learn(facts, facts.recipients[0], spam, store)
+            self._warming.save_counts(store)
+
     def finish(self, store: Store) -> None:
         """A store that is kept gets the rest too, as far as they are due today."""
         self.late = len(self._waiting)
@@ -75,7 +91,7 @@ class Reporters:
         return count
 
     def _report(self, facts: Facts, spam: bool, store: Store) -> None:
-        if self._users is None:
+        if self._users is None and self._warming is None:
             self._scorer.report_by_admin(facts, spam, store)
         else:
             self._scorer.report_by_user(facts, spam, store, facts.recipients[0])
@@ -103,6 +119,13 @@ def from_folders(saved: SavedMail, ham: tuple[str, ...], spam: tuple[str, ...]) 
     return sorted(cases, key=lambda case: case[1].time)
 
 
+def from_mailboxes(mail: Iterable[Stored], policy: Policy, since: float) -> Iterable[_Case]:
+    """Without the verdicts that the milter gave them then."""
+    read = read_stored(mail, policy, since)
+    cases = [(stored.source, facts._replace(judged=None), stored.in_junk) for stored, facts in read]
+    return sorted(cases, key=lambda case: case[1].time)
+
+
 def judged(
     cases: Iterable[_Case],
     scorer: Scorer,
@@ -124,7 +147,10 @@ def judged(
                 results.append((source, verdict))
                 if evaluation is None or label is None:
                     continue
-                if evaluation.count(source, verdict, label) and reporters:
+                is_wrong = evaluation.count(source, verdict, label)
+                if reporters and verdict.score is None:
+                    reporters.unscored(facts, label, store)
+                if reporters and is_wrong:
                     reporters.misfiled(number, facts._replace(judged=verdict), label, store)
             scorer.save_counts(store)
         yield results
