@@ -1,4 +1,7 @@
-"""The same varied mail through a site before setup, after it and after --undo. Only unplaced spam may move."""
+"""The same varied mail through a site before setup, after it and after --undo. Only unplaced spam may move.
+
+Under the watch nothing may, whatever the list holds.
+"""
 
 import pytest
 
@@ -170,7 +173,21 @@ def test_mail_ends_where_it_did(name, package, folder, stack):
 
     host.call("awl-milter", "setup", "--undo")
     assert snapshot(*filter(lambda place: place.exists(), places)) == stock
-    assert send(host, VARIED, domain) == before, host.log
+    orders = {
+        "blocked": Mail("bo", sender="pest@example.com"),
+        "welcome": Mail("bo", True, sender="friend@example.com"),
+    }
+    with_orders = send(host, VARIED | orders, domain)
+    assert before.items() <= with_orders.items(), host.log
+
+    # The list has learned from the mail above, and now would turn every verdict round.
+    said = flowed(host.call("awl-milter", "setup", "--apply", "--watch"))
+    assert "FAIL" not in said and "the site only watches" in said, said
+    host.call("awl-milter", "block", "@example.com")
+    host.call("awl-milter", "welcome", "friend@example.com")
+    assert send(host, VARIED | orders, domain) == with_orders, host.log
+    would = set(host.call("sh", "-c", "grep -rhoE 'would=(Yes|No)' /var/mail /home /srv").split())
+    assert would == ({"would=Yes"} if name == "discard" else {"would=Yes", "would=No"})
 
 
 def test_sieve_stays_off_where_it_would_defer_mail_or_start_a_forgotten_script(package, folder, stack):
