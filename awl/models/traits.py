@@ -42,6 +42,7 @@ class TraitCounts:
 
     def __init__(self, policy: Policy) -> None:
         self._half_life, site = policy.half_life_days * DAY, record_key(policy.username, "", "").user
+        self._site = site
         self._lock, self._saving = threading.Lock(), threading.Lock()
         self._good: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
@@ -73,7 +74,7 @@ class TraitCounts:
                     self._flagged -= Counter({trait: flagged[trait] for trait in traits})
 
     def record(self, trait: str, good: float, flagged: float, now: float) -> Record:
-        return Record(self._key(_MAIL, trait), good, flagged * _STORED_FOR_FLAGGED, now)
+        return Record(RecordKey(self._site, _MAIL.owner, _MAIL.start + trait), good, flagged * _STORED_FOR_FLAGGED, now)
 
     def read(
         self, find: Callable[[list[RecordKey]], _Records], traits: Sequence[str], people: Sequence[str]

@@ -122,6 +122,7 @@ class WarmStart:
         if adds:
             store.update(Update(self._half_life, adds))
         self._counts.clear()
+        self._model = ReputationModel(self._policy)  # its cache of keys would grow by some megabytes
 
     def _report(self, facts: Facts, sender: Sender, user: str, arrival: Arrival, store: Store) -> Lesson:
         policy, keeping = self._policy, arrival.recipients[0]
