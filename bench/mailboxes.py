@@ -35,11 +35,11 @@ def _fill(homes: Path, start: int, end: int) -> None:
     call("chown", "-R", "nobody:nogroup", homes)
 
 
-def _learn(site: Site, dovecot: StockDovecot, messages: int) -> tuple[float, float]:
-    """Messages a second, and the peak of its own memory, which leaves out the mapped pages of the store's file."""
+def _learn(site: Site, dovecot: StockDovecot, messages: int) -> tuple[float, float, float]:
+    """Messages a second, by the clock and by CPU time, and its peak memory without the store's mapped file."""
     users = [f"user{number}@{DOMAIN}" for number in range(_USERS)]
     command = [BIN / "awl-milter", "learn", "--config", site.ini, "--mailboxes", *users]
-    started, peak = time.perf_counter(), 0.0
+    started, used, peak = time.perf_counter(), sum(os.times()[2:4]), 0.0
     with subprocess.Popen(command, env={**os.environ, "CONFIG_FILE": str(dovecot.conf)}, stdout=subprocess.PIPE) as run:
         while run.poll() is None:
             with suppress(IndexError):  # it has just ended
@@ -47,7 +47,7 @@ def _learn(site: Site, dovecot: StockDovecot, messages: int) -> tuple[float, flo
             time.sleep(0.05)
         if run.returncode or f"Read {messages:,} messages".encode() not in run.communicate()[0]:
             raise click.ClickException("not all the mail was read")
-    return messages / (time.perf_counter() - started), peak
+    return messages / (time.perf_counter() - started), messages / (sum(os.times()[2:4]) - used), peak
 
 
 @click.command()
@@ -61,9 +61,12 @@ def mailboxes(messages: int) -> None:
             for start, end in ((0, messages // 10), (messages // 10, messages)):
                 _fill(dovecot.homes, start, end)
                 with Site(folder / str(end)) as site:
-                    rate, peak = _learn(site.configure(awl={"model": "reputation", "origin": "trusted"}), dovecot, end)
+                    site.configure(awl={"model": "reputation", "origin": "trusted"})
+                    rate, by_cpu, peak = _learn(site, dovecot, end)
                 peaks.append(peak)
-                yield Result(f"messages a second, of {end:,}", rate, f"{peak:.1f} MB", at_least=500)
+                yield Result(
+                    f"messages a second, of {end:,}", rate, f"{by_cpu:.0f} by CPU, {peak:.1f} MB", at_least=500
+                )
             yield Result("memory, the second run to the first", peaks[1] / peaks[0], at_most=1.1)
 
     report(results())
