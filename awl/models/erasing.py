@@ -21,6 +21,8 @@ def clear_other_names(
     With `spam`, only the reports of that kind go. Users' reports are in the site's list.
     For an address with a tag, only that tag is meant.
     """
+    if address.startswith("@"):  # a domain has only orders
+        return 0
     untagged, gone = mailbox(address, "+"), 0
     cleared = {address}
     for user in users if policy.model == "reputation" else ():

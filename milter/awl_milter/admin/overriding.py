@@ -43,7 +43,7 @@ def add_senders(
 def override(
     config: Config, score: float | None, places: dict[str, _Ties], lists: list[str], all_users: bool
 ) -> Iterator[tuple[str, int, list[Order]]]:
-    """Each address, once it is done, how many entries it lost, and the narrower orders that go before this one."""
+    """Each address, how many entries it lost, and the narrower orders that go before this one."""
     policy, is_for_some = config.policy, all(user.startswith(orders.FOR) for user in lists)
     if score is None:
         ask_to_write_counts(config.milter.socket)  # they may name the sender
@@ -56,16 +56,18 @@ def override(
             users |= {key.user for key, *_ in store.records() if score is None or not key.user.startswith(orders.FOR)}
         if score is None and store.can_walk and not is_for_some:
             Ledger(store, policy.username).forget([name for address in places for name in spellings(address)])
+        gone, given = dict.fromkeys(places, 0), []
         for address, found in places.items():
-            names = _spellings(address)
-            gone = sum(_override(store, policy, users, name, score, sorted(found)) for name in names)
-            given = [EntrySlot(user, name, *place) for user in users for name in names for place in found if score]
-            others: list[Order] = []
-            with suppress(StoreError):  # SpamAssassin's login can store no record, and the order stands all the same
-                update_index(store, policy, map(orders.order_key, given))
-                others = list(all_orders(store, policy)) if store.can_walk else []
-            to = lists[0].removeprefix(orders.FOR) if lists[0] != policy.username else ""
-            yield address, gone, [order for order in others if _outlasts(order, address, to, score)]
+            for name in _spellings(address):
+                gone[address] += _override(store, policy, users, name, score, sorted(found))
+                given += [EntrySlot(user, name, *place) for user in users for place in found if score]
+        others: list[Order] = []
+        with suppress(StoreError):  # SpamAssassin's login can store no record, and the orders stand all the same
+            update_index(store, policy, map(orders.order_key, given))
+            others = list(all_orders(store, policy)) if store.can_walk else []
+    to = lists[0].removeprefix(orders.FOR) if lists[0] != policy.username else ""
+    for address, count in gone.items():
+        yield address, count, [order for order in others if _outlasts(order, address, to, score)]
 
 
 def _spellings(name: str) -> list[str]:
