@@ -74,7 +74,8 @@ def test_a_trial_or_an_order_is_no_reason_to_keep_the_model_but_live_mail_is(tri
     said, model = flowed(trial.setup("--apply").out), "awl" if has_live_mail else "reputation"
     assert trial.config.policy.model == model and f"The model is {model}, since" in said
     assert ("live mail has been judged" in said) == has_live_mail
-    pest = trial.write("pest.eml", [("From", "pest@example.org"), ("X-Spam-Score", "0")])
+    received = ("Received", "from out.example.org (out.example.org [203.0.113.9]) by mx.example.test with ESMTP")
+    pest = trial.write("pest.eml", [received, ("From", "pest@example.org"), ("X-Spam-Score", "0")])
     assert trial.replay(pest)[0]["adjusted"] > 5
 
 
