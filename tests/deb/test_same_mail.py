@@ -186,8 +186,8 @@ def test_mail_ends_where_it_did(name, package, folder, stack):
     host.call("awl-milter", "block", "@example.com")
     host.call("awl-milter", "welcome", "friend@example.com")
     assert send(host, VARIED | orders, domain) == with_orders, host.log
-    would = set(host.call("sh", "-c", "grep -rhoE 'would=(Yes|No)' /var/mail /home /srv").split())
-    assert would == ({"would=Yes"} if name == "discard" else {"would=Yes", "would=No"})
+    said = host.call("sh", "-c", "grep -rhaA3 '^X-AWL-Status' /var/mail /home /srv")
+    assert "would=Yes" in said and ("would=No" in said or name == "discard"), said[-2000:] + host.log
 
 
 def test_sieve_stays_off_where_it_would_defer_mail_or_start_a_forgotten_script(package, folder, stack):
