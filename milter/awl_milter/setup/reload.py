@@ -86,7 +86,8 @@ class _Rspamd(Server):
                 if set(sockets).intersection(read_rspamd(usual).sockets):
                     return _UNSEEN
         for pid in filter(None, map(programs.listener, sockets)):
-            if programs.arguments(pid)[0].startswith("rspamd: main"):
+            # Under traffic its title grows by statistics, and is then read as several arguments.
+            if " ".join(programs.arguments(pid)).startswith("rspamd: main"):
                 programs.renew_workers(pid)
                 return _RELOADED
         return _UNSEEN if any(map(_answers, sockets)) else _STOPPED
