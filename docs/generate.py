@@ -35,6 +35,9 @@ _INI_RULES = (
     "The items of a list are separated by commas or spaces, and may continue on indented lines.",
     "A relative path starts from the current folder.",
     "An unknown setting or a value out of range is an error, and the command exits with status 2.",
+    "The variable ``AWL_MILTER_SECTION_NAME``, such as ``AWL_MILTER_STORE_URL``, goes before the file. Its value is "
+    "taken as it is, without quotes or comments. ``check`` says where each value came from.",
+    "``AWL_MILTER_STORE_URL_FILE`` and ``AWL_MILTER_STORE_PASSWORD_FILE`` name a file that holds the secret.",
     "The HUP signal makes a milter read the file again. A change to a socket or to ``metrics`` needs a restart.",
 )
 

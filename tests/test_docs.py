@@ -30,7 +30,10 @@ def test_the_sample_ini_gives_the_defaults():
 
 def test_every_option_is_a_setting():
     config = Config()
-    homes = {"score": config.policy.score, **{name: home for name, home in vars(config).items() if name != "path"}}
+    homes = {
+        "score": config.policy.score,
+        **{name: home for name, home in vars(config).items() if name not in ("path", "sources")},
+    }
     options = {(name, field.name) for name, home in homes.items() for field in fields(home)} - {("policy", "score")}
     declared = {(setting.home, setting.name) for settings in SECTIONS.values() for setting in settings}
     assert declared ^ options == {("store", "password_file")}

@@ -114,7 +114,7 @@ def limits(config: Config, score: float, site_list_alone: bool, addresses: Itera
     """What keeps the order from having its usual effect."""
     policy, most = config.policy, config.policy.max_adjustment
     if config.actions.mode == "watch":
-        yield "The milter only watches, so this moves no mail until you run: awl-milter setup --apply --act"
+        yield f"The milter only watches, so this moves no mail until you {config.end_of_watch}"
     if config.actions.exempt:
         yield f"It does not act for the exempt recipients: {', '.join(config.actions.exempt)}."
     if not policy.factor:

@@ -66,8 +66,15 @@ def _settings(config: Config) -> Iterator[Finding]:
     if verifier := make_verifier(config):
         verifier.close()
     yield ok(f"settings: {config.path or 'the defaults, since there is no file'}")
+    from_environment = {name: source for name, source in config.sources.items() if source != config.path}
+    yield from (ok(f"settings: {name} is from {source}") for name, source in from_environment.items())
+    if from_environment:
+        from_file = ", ".join(name for name in config.sources if name not in from_environment)
+        yield ok(f"settings: {from_file or 'none'} from the file; the others are the defaults")
     if actions.mode == "watch":
-        yield note("the site only watches (mode = watch), so no verdict is changed; setup --apply --act ends that")
+        yield note(
+            f"the site only watches (mode = watch), so no verdict is changed; to end that, {config.end_of_watch}"
+        )
     if policy.origin == "earliest":
         yield note("with origin = earliest a sender can forge the origin; origin = trusted prevents that")
     if policy.distinguish_signed and not (policy.authserv_ids or config.dkim.verify):

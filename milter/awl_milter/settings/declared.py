@@ -3,7 +3,7 @@
 conf/awl-milter.ini and docs/settings.rst are made from this by docs/generate.py.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -52,6 +52,14 @@ class Config:
     dkim: DkimOptions = field(default_factory=DkimOptions)
     actions: Actions = field(default_factory=Actions)
     path: str | None = None
+    sources: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """For each `[section] name` that is set, the file or the variable that sets it."""
+
+    @property
+    def end_of_watch(self) -> str:
+        """What the admin does to have the milter act."""
+        source = self.sources.get("[action] mode", self.path)
+        return "run: awl-milter setup --apply --act" if source == self.path else f"set {source}=act, and restart"
 
 
 class Setting(NamedTuple):

@@ -11,36 +11,46 @@ from awl.policy import Policy, ScoreRules
 from awl.stores.errors import StoreSettingError
 from awl.stores.location import StoreOptions, locate
 from awl_milter.errors import ConfigError
+from awl_milter.settings import environment
 from awl_milter.settings.declared import SECRET, SECTIONS, Actions, Config, DkimOptions, MilterOptions, Setting
 from awl_milter.settings.values import nearest
 from awl_milter.text import read_text
 
 SYSTEM_FILE = "/etc/awl-milter/awl-milter.ini"
+_PASSWORDS = ("password", "password_file")
 _STARTS_ENTRY = re.compile(r"^[ \t]+(?=[\w-]+[ \t]*=|\[\s*\w+\s*\]\s*(?:[#;]|$))", re.MULTILINE)
 _QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|\u201c([^\u201d]*)\u201d)\s*(?:[#;].*)?""")
 _COMMENT = re.compile(r"(?:^[#;](?=\s|$)|\s[#;]).*")
 
 
 def load_config(path: str | None = None, *, with_store: bool = True) -> Config:
-    """The settings in `path`, else $AWL_MILTER_CONFIG, else the system's file, else the defaults.
+    """The settings in `path`, else $AWL_MILTER_CONFIG, else the system's file. The environment goes before them.
 
-    Without `with_store` they name no store, and its password file is not read.
+    Without `with_store` they name no store, and its secrets are not read.
     """
     path = path or os.environ.get("AWL_MILTER_CONFIG") or _system_file()
+    given = {(section, setting): (text, path or "") for section, setting, text in (_entries(path) if path else ())}
+    from_environment = environment.given(with_store)
+    if any(setting.name in _PASSWORDS for _, setting in from_environment):
+        given = {key: value for key, value in given.items() if key[1].name not in _PASSWORDS}
     parts: defaultdict[str, dict[str, Any]] = defaultdict(dict)
-    for section, setting, text in _entries(path) if path else ():
+    sources, places = {}, {}
+    for (section, setting), (text, source) in (given | from_environment).items():
+        name = f"[{section}] {setting.name}"
+        sources[name], places[name] = source, f"{path}: {name}" if source == path else source
         try:
             parts[setting.home][setting.name] = setting.parse(text)
         except ValueError as error:
             shown = "" if setting.name in SECRET else " = " + text.partition("\n")[0]
-            raise ConfigError(f"{path}: [{section}] {setting.name}{shown}: {error}") from None
+            raise ConfigError(f"{places[name]}{shown}: {error}") from None
     return Config(
         _milter_options(parts["milter"]),
         Policy(ScoreRules(**parts["score"]), **parts["policy"]),
-        _store_options(path, parts["store"]) if with_store else StoreOptions(),
+        _store_options(places, parts["store"]) if with_store else StoreOptions(),
         DkimOptions(**parts["dkim"]),
         Actions(**parts["actions"]),
         path,
+        sources,
     )
 
 
@@ -73,19 +83,21 @@ def default_store() -> str:
     return os.path.join(folder, "auto-welcomelist")
 
 
-def _store_options(path: str | None, given: dict[str, Any]) -> StoreOptions:
+def _store_options(places: dict[str, str], given: dict[str, Any]) -> StoreOptions:
+    """`places` says where each setting was made."""
     if password_file := given.pop("password_file", ""):
         if given.get("password"):
-            raise ConfigError(f"{path}: [store] has both password and password_file; keep one")
+            raise ConfigError(f"{places['[store] password_file']}: there are both password and password_file; keep one")
         try:
             given["password"] = read_text(os.path.expanduser(password_file)).partition("\n")[0]
         except OSError as error:
-            raise ConfigError(f"{path}: [store] password_file = {password_file}: {error.strerror}") from None
+            raise ConfigError(f"{places['[store] password_file']} = {password_file}: {error.strerror}") from None
     options = StoreOptions(**{**given, "url": given.get("url") or default_store()})
     try:
         locate(options)
     except StoreSettingError as error:
-        raise ConfigError(f"{path}: [store] {'table' if 'table name' in str(error) else 'url'}: {error}") from None
+        name = "[store] table" if "table name" in str(error) else "[store] url"
+        raise ConfigError(f"{places.get(name, name)}: {error}") from None
     return options
 
 
