@@ -58,4 +58,4 @@ def summarise(config: Config, days: int) -> Summary:
         warn(f"{error} (nothing has been learned there yet)")
         store = OverlayStore()
     with closing(store):
-        return Summary.read(store, config.policy, days, config.actions.mode == WATCH)
+        return Summary.read(store, config.policy, days, config.end_of_watch if config.actions.mode == WATCH else "")

@@ -17,7 +17,7 @@ from awl.verdict import Skip
 from awl_milter.stats import ledger
 from awl_milter.stats.journal import Change, Journal
 from awl_milter.stats.ledger import ChangedVerdict, Day, Ledger
-from awl_milter.stats.watch import HOW_TO_ACT, Watch
+from awl_milter.stats.watch import Watch
 from awl_milter.text import NARROWEST, plural, printable, shortened
 
 _LISTED = 10
@@ -77,12 +77,13 @@ class Summary:
     counts: Counter[str]
     size: Size
     outliers: Sequence[Outlier] = ()
-    is_watching: bool = False
+    end_of_watch: str = ""
+    """While the site watches, what the admin does to end that."""
     unmoved: Sequence[Change] = ()
     """The watched messages whose verdict it would have changed, and that no user has moved. The latest is first."""
 
     @classmethod
-    def read(cls, store: Store, policy: Policy, days: int, is_watching: bool = False) -> "Summary":
+    def read(cls, store: Store, policy: Policy, days: int, end_of_watch: str = "") -> "Summary":
         today = int(time.time() // DAY)
         found = list(Ledger(store, policy.username).days(today - days + 1, today))
         start, counts = found[0].number * DAY, sum((day.counts for day in found), Counter[str]())
@@ -90,7 +91,11 @@ class Summary:
         moved = {(row.message, row.spam) for row in recent if row.stands and row.by}
         kept = Journal(store, policy.username).days(start, time.time()) if Watch.of(counts).messages else ()
         unmoved = [one for day in kept for one in day if not one.acted and (one.message, one.spam) not in moved]
-        return cls(found, counts, store.size(), outliers_among(recent), is_watching, unmoved[::-1])
+        return cls(found, counts, store.size(), outliers_among(recent), end_of_watch, unmoved[::-1])
+
+    @property
+    def is_watching(self) -> bool:
+        return bool(self.end_of_watch)
 
     @property
     def watch(self) -> Watch:
@@ -100,7 +105,7 @@ class Summary:
     def findings(self) -> list[str]:
         """In paragraphs."""
         if self.is_watching:
-            return [f"The milter only watches. {self.watch.words}", HOW_TO_ACT]
+            return [f"The milter only watches. {self.watch.words}", f"To end the watch, {self.end_of_watch}"]
         return [self.finding, *([f"The watch has ended. {self.watch.words}"] if self.watch.messages else [])]
 
     @property

@@ -9,7 +9,6 @@ from awl_milter.text import plural
 WATCHED, MOVED = "watched:", "moved:"
 """Each starts four of the ledger's counts: of the messages, and of those that a user moved the other way."""
 _INBOX, _WOULD_JUNK, _JUNK, _WOULD_RESCUE = "inbox", "would_junk", "junk", "would_rescue"
-HOW_TO_ACT = "To end the watch, run: awl-milter setup --apply --act"
 
 
 def case_of(verdict: Verdict) -> str:
