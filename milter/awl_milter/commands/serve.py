@@ -23,7 +23,7 @@ def serve(config: Config, test_config: bool) -> None:
     if test_config:
         check_settings(config)
     else:
-        server.run(ScoringService, config, config.milter.socket)
+        server.run(ScoringService, config, config.milter.socket, expires=True)
 
 
 @click.command()

@@ -12,6 +12,7 @@ from typing import NoReturn
 from awl.stores.errors import StoreError
 from awl_milter.daemon import libmilter
 from awl_milter.daemon.callbacks import register
+from awl_milter.daemon.expiring import DailyExpiry
 from awl_milter.daemon.logs import Log
 from awl_milter.daemon.session import Service
 from awl_milter.errors import CommandError
@@ -20,10 +21,12 @@ from awl_milter.settings.ini import load_config
 from awl_milter.settings.sockets import Endpoint
 from awl_milter.text import printable
 
-_RELOADED = ("stop_timeout", "log", "syslog_socket", "report_spool")
+_RELOADED = ("stop_timeout", "log", "syslog_socket", "report_spool", "report_token_file", "expire_days")
 
 
-def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint) -> NoReturn:
+def run(
+    make_service: Callable[[Config, Log], Service], config: Config, endpoint: Endpoint, *, expires: bool = False
+) -> NoReturn:
     with libmilter.held_back():
         events = libmilter.Events()
         log = Log(config.milter)
@@ -33,12 +36,15 @@ def run(make_service: Callable[[Config, Log], Service], config: Config, endpoint
     libmilter.start(events)
     log.info(f"{service.name} is listening on {endpoint}")
     _notify("READY=1")
+    expiry = DailyExpiry(service) if expires else None
 
     while (arrived := events.wait()) == {signal.SIGHUP}:
         with libmilter.held_back():
             _reload(service, config.milter)
 
     _notify("STOPPING=1")
+    if expiry:
+        expiry.close()
     if libmilter.ENDED in arrived:
         log.warning("libmilter stopped listening; its reason is in the system log")
     if unfinished := service.in_hand.drain(service.config.milter.stop_timeout):

@@ -23,7 +23,10 @@ class MilterOptions:
     log: str = "stderr"
     syslog_socket: str = "/dev/log"
     metrics: Endpoint | None = None
+    expire_days: int | None = None
     report_spool: str = ""
+    report_listen: Endpoint | None = None
+    report_token_file: str = ""
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,15 @@ SECTIONS: dict[str, list[Setting]] = {
         Setting("syslog_socket", "milter", v.line, "The unix socket of the syslog daemon."),
         Setting("metrics", "milter", v.optional(lambda text: Endpoint.parse_tcp(text, "127.0.0.1")),
                 "Where serve offers Prometheus metrics: PORT (on loopback) or HOST:PORT. Empty: off."),
+        Setting("expire_days", "milter", v.optional(v.whole(1, 100_000)),
+                "Where no timer runs expire, serve runs it with this --days, at its start and then daily. Empty: off."),
         Setting("report_spool", "milter", v.line,
                 "The folder from which serve learns the reports that Dovecot's hook leaves. Empty: reports in "
                 "$STATE_DIRECTORY, which for the service is /var/lib/awl-milter; without that variable, none."),
+        Setting("report_listen", "milter", v.optional(lambda text: Endpoint.parse_tcp(text, "127.0.0.1")),
+                "Where serve takes reports over HTTP, into report_spool: PORT (on loopback) or HOST:PORT. Empty: off."),
+        Setting("report_token_file", "milter", v.line,
+                "A file whose first line is the token that a report over HTTP must bear, of 16 characters or more."),
     ],
     "score": [
         Setting("headers", "score", v.listed(v.score_header, 1),
