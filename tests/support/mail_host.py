@@ -35,6 +35,7 @@ class MailHost(Server):
         pid = self.spawn(*command, ready=lambda: "up\n" in output.read_text()).child.pid
         self._init = Path(f"/proc/{pid}/task/{pid}/children").read_text().strip()
         self.prefix = ["nsenter", "-m", "-n", "-p", "-t", self._init, *self.debian.enter]
+        self.network = f"/proc/{self._init}/ns/net"
 
     def stop(self):
         for process in self.processes:  # the first holds the namespace, and takes the rest with it
