@@ -63,6 +63,7 @@ def learn(
 
     --mailboxes gives a new list a warm start: kept mail is good mail, and each user's Junk is that
     user's reports. It changes no mail, and counts no message twice, so you can stop it and run it again.
+    With - in place of users, it reads the output of a doveadm in another container.
     """
     if mailboxes:
         if spam or ham or undo or subfolders or user or by is not None:

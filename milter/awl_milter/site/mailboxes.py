@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,36 +24,59 @@ _SENT_AND_DRAFTS = (
     "|drafts|draft|templates|entwürfe|brouillons|borradores|bozze|concepten|rascunhos|черновики"
 )
 _LEFT_OUT = ("Trash", "Drafts", "Sent", "All", "Flagged", "Important")  # the last three show other folders' mail
+_FIELDS = "mailbox uid date.received.unixtime hdr"
 
 
 class Mailboxes:
-    """All users', if none is named. It goes on past a user whose mail cannot be read, and counts that in `failures`."""
+    """All users', if none is named. It goes on past a user whose mail cannot be read, and counts that in `failures`.
+
+    The one name `-` stands for doveadm's output on standard input. Folders then go by their usual names alone.
+    """
 
     def __init__(self, users: Sequence[str], days: int) -> None:
-        doveadm, doveconf = find("doveadm"), find("doveconf")
-        if doveadm is None or doveconf is None:
-            raise OSError("--mailboxes needs Dovecot's doveadm, which is not installed here")
-        named = re.search(r"(?m)^# .*: (/.*)$", run([doveconf, "-n"]))
-        dovecot = Dovecot(dirname(named[1]) if named else "/etc/dovecot")
-        self._doveadm, self.since, self.failures = [doveadm, "-c", dovecot.file], time.time() - days * DAY, 0
+        self.since, self.failures = time.time() - days * DAY, 0
+        self.users: list[str] = []
+        self._is_piped, dovecot = list(users) == ["-"], None
+        if not self._is_piped:
+            doveadm, doveconf = find("doveadm"), find("doveconf")
+            if doveadm is None or doveconf is None:
+                raise OSError("--mailboxes needs Dovecot's doveadm, which is not installed here")
+            named = re.search(r"(?m)^# .*: (/.*)$", run([doveconf, "-n"]))
+            dovecot = Dovecot(dirname(named[1]) if named else "/etc/dovecot")
+            self._doveadm = [doveadm, "-c", dovecot.file]
+            self._not_own = [word for prefix in _other_prefixes(dovecot) for word in ("not", "mailbox", f"{prefix}*")]
+            self.users = list(dict.fromkeys(users or self._all_users()))
         self._junk = _names(dovecot, "Junk")
         self._left_out = set(_SENT_AND_DRAFTS.split("|")).union(*(_names(dovecot, use) for use in _LEFT_OUT))
-        self._not_own = [word for prefix in _other_prefixes(dovecot) for word in ("not", "mailbox", f"{prefix}*")]
-        self.users = list(dict.fromkeys(users or self._all_users()))
 
     def __iter__(self) -> Iterator[Stored]:
+        for user, fields, headers in self._from_pipe() if self._is_piped else self._from_doveadm():
+            folder, received = fields["mailbox"], float(fields["date.received.unixtime"])
+            if self._left_out.isdisjoint(names := _names_along(folder)):
+                source = f"{user}:{folder}:{fields['uid']}"
+                yield Stored(user, source, not self._junk.isdisjoint(names), received, headers)
+
+    def _from_pipe(self) -> Iterator[tuple[str, dict[str, str], bytes]]:
+        users: dict[str, None] = {}
+        wanted = f"the output of doveadm -f pager fetch 'user {_FIELDS}'"
+        for fields, headers in _fetched(sys.stdin.buffer):
+            if not {"user", *_FIELDS.split()} <= fields.keys() or not fields["date.received.unixtime"].isdecimal():
+                raise OSError(f"standard input is not {wanted}")
+            users[fields["user"]] = None
+            yield fields["user"], fields, headers
+        if not users:
+            raise OSError(f"standard input holds no mail; give it {wanted}")
+        self.users = list(users)
+
+    def _from_doveadm(self) -> Iterator[tuple[str, dict[str, str], bytes]]:
         for user in self.users:
             query = ["since", str(max(int(self.since), 1)), "undeleted", "undraft", *self._not_own]
-            command = [*self._doveadm, "-f", "pager", "fetch", "-u", user, "mailbox uid date.received.unixtime hdr"]
+            command = [*self._doveadm, "-f", "pager", "fetch", "-u", user, _FIELDS]
             with tempfile.TemporaryFile() as errors:
                 with subprocess.Popen(
                     [*command, *query], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
                 ) as child:
-                    for fields, headers in _fetched(child.stdout or ()):
-                        folder, received = fields["mailbox"], float(fields["date.received.unixtime"])
-                        if self._left_out.isdisjoint(names := _names_along(folder)):
-                            source = f"{user}:{folder}:{fields['uid']}"
-                            yield Stored(user, source, not self._junk.isdisjoint(names), received, headers)
+                    yield from ((user, fields, headers) for fields, headers in _fetched(child.stdout or ()))
                 if child.returncode:
                     errors.seek(0)
                     self.failures += 1
@@ -71,11 +95,11 @@ def _cause(errors: str, status: int) -> str:
     return lines[0] if lines else f"doveadm ended with status {status}"
 
 
-def _names(dovecot: Dovecot, use: str) -> set[str]:
+def _names(dovecot: Dovecot | None, use: str) -> set[str]:
     """Those with this mark, and the usual ones, which the hook's script lists."""
     script = (files("awl_milter") / "conf/dovecot/report.sieve").read_text("utf-8")
     usual = re.search(rf'set :lower "{use.lower()}" "([^"]*)"', script)
-    marked = [mailbox.partition(" ")[2] for _, mailbox in dovecot.marked(use)]
+    marked = [mailbox.partition(" ")[2] for _, mailbox in dovecot.marked(use)] if dovecot else []
     names = [*marked, *(usual[1].split("|") if usual else ())]
     return {name.strip().lower().replace("/", ".") for name in names if name.strip()}
 
