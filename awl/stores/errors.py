@@ -10,6 +10,7 @@ _DEBIAN_PACKAGES = {
     "postgresql": "python3-psycopg",
     "mysql": "python3-pymysql python3-cryptography",
     "dkim": "python3-dkim python3-nacl",
+    "http": "python3-tornado",
     "plot": "python3-matplotlib",
     "compressed": "python3-zstandard python3-lz4",
 }

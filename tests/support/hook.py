@@ -11,7 +11,7 @@ from awl_milter.setup.dovecot import _folder_names
 from awl_milter.site.dovecot import Dovecot
 from tests.support.debian import Debian
 from tests.support.layouts import Letter
-from tests.support.process import ROOT, snippet, wait_for
+from tests.support.process import ROOT, need, snippet, wait_for
 from tests.support.site import Site
 from tests.support.stock import DOMAIN, StockDovecot, StockDovecot24, StockPostfix, append, edit
 
@@ -91,6 +91,13 @@ def install_hook(dovecot, spool, changes=None, folder_names=None):
     name = "95-awl-milter.conf"
     (dovecot.etc / "conf.d" / name).write_text(snippet(f"dovecot/{dovecot.version}/{name}", names))
     dovecot.call("sievec", "-c", dovecot.conf, scripts / "report.sieve")
+
+
+def install_posting_hook(folder, port, token):
+    """Into a sieve_pipe_bin_dir."""
+    need("curl")
+    (folder / "report.conf").write_text(f'url = "http://127.0.0.1:{port}"\nheader = "Authorization: Bearer {token}"\n')
+    return shutil.copy(ROOT / "conf/dovecot/awl-milter-post", folder / "awl-milter-report")
 
 
 def move(imap, source, target):

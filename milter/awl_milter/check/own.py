@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import closing
+from http.client import HTTPConnection, HTTPException
 
 from awl.history import SITE
 from awl.key import LOCAL, NO_NETWORK
@@ -19,6 +20,7 @@ from awl.verdict import Skip
 from awl_milter.check import Finding, fail, note, ok
 from awl_milter.daemon import spool
 from awl_milter.daemon.client import MilterClient, send_check
+from awl_milter.daemon.posting import read_intake
 from awl_milter.dkim import make_verifier
 from awl_milter.headers.status import STATUS
 from awl_milter.settings.declared import Config
@@ -59,6 +61,7 @@ def check_own(config: Config) -> Iterator[Finding]:
     yield from milter
     if config.milter.report_spool:
         yield from check_spool(config.milter.report_spool)
+    yield from _report_listener(config)
 
 
 def _settings(config: Config) -> Iterator[Finding]:
@@ -171,6 +174,26 @@ def check_spool(folder: str) -> Iterator[Finding]:
             yield fail(f"reports: {len(reports):,} wait unread in {folder}; {advice}")
             return
         time.sleep(0.1)
+
+
+def _report_listener(config: Config) -> Iterator[Finding]:
+    endpoint, intake = config.milter.report_listen, read_intake(config.milter)
+    if not (endpoint and intake):
+        return
+    where = f"{endpoint.host}:{endpoint.port}"
+    try:
+        with closing(HTTPConnection(endpoint.reachable_host, endpoint.port, timeout=_LOADING_TIME)) as client:
+            client.request("GET", "/report", headers={"Authorization": f"Bearer {intake.token}"})
+            status = client.getresponse().status
+    except (OSError, HTTPException):
+        yield fail(f"reports: no answer over HTTP on {where}; start or restart awl-milter serve")
+        return
+    if status == 204:
+        yield ok(f"reports: taken over HTTP on {where}")
+    elif status == 401:
+        yield fail(f"reports: {where} refuses the token in report_token_file; reload awl-milter serve")
+    else:
+        yield fail(f"reports: what answers on {where} is not awl-milter serve (HTTP status {status})")
 
 
 def check_guard(config: Config) -> Finding:

@@ -23,6 +23,7 @@ from awl_milter.daemon.counting import Counting
 from awl_milter.daemon.gate import Gate
 from awl_milter.daemon.logs import Log
 from awl_milter.daemon.metrics import Metrics, PrometheusMetrics
+from awl_milter.daemon.posting import ReportListener, read_intake
 from awl_milter.daemon.reporting import ReportLearner
 from awl_milter.daemon.session import CONTINUE, REJECT, Service, Session
 from awl_milter.dkim import make_verifier
@@ -57,6 +58,7 @@ class _Loaded(NamedTuple):
 def check_settings(config: Config) -> None:
     """Raises what a start or a reload would for settings that parse. It does not open the store."""
     check_options(config.store)
+    read_intake(config.milter)
     if verifier := make_verifier(config):
         verifier.close()
 
@@ -66,8 +68,10 @@ class ScoringService(Service):
 
     def __init__(self, config: Config, log: Log) -> None:
         super().__init__(config, log)
+        endpoint, intake = config.milter.report_listen, read_intake(config.milter)
         self.metrics = PrometheusMetrics(config.milter.metrics) if config.milter.metrics else Metrics()
         self.loaded = self._load(config)
+        self._listener = ReportListener(endpoint, intake, log) if endpoint and intake else None
         self._reports = ReportLearner(self._for_reports, log, self.internal_error)
         self.counts = Counting(self._for_counts, log, self.internal_error)
 
@@ -92,15 +96,20 @@ class ScoringService(Service):
         return ScoringSession(self, context)
 
     def reload(self, config: Config) -> None:
+        intake = read_intake(config.milter)
         self.counts.write(self.config.store.timeout)
         old, self.loaded = self.loaded, self._load(config)
         super().reload(config)
+        if self._listener and intake:
+            self._listener.configure(intake)
         # A message that is being judged under the old settings gets its time.
         closer = threading.Timer((old.config.dkim.timeout if old.verifier else 0) + 1, old.close)
         closer.daemon = True
         closer.start()
 
     def close(self) -> None:
+        if self._listener:
+            self._listener.close()
         self._reports.close()
         self.counts.close(self.config.store.timeout + 1)
         self.loaded.close()
