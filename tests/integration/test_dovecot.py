@@ -13,9 +13,9 @@ import pytest
 
 from awl.history import Entry, EntrySlot
 from awl.stores import open_store
-from tests.support.hook import HookedSite, fetch, install_hook, move, move_by_append
+from tests.support.hook import HookedSite, fetch, install_hook, install_posting_hook, move, move_by_append
 from tests.support.mail import as_bytes, fields
-from tests.support.process import BIN, ROOT, call, need, wait_for
+from tests.support.process import BIN, ROOT, call, free_port, need, wait_for
 from tests.support.stock import StockDovecot, append, edit
 
 MODELS = ["awl", "reputation"]
@@ -388,6 +388,29 @@ plugin {{
         put(imap, "INBOX")
         move(imap, "INBOX", "Junk")
     assert (own / "noted").exists() and len(os.listdir(folder / "state/reports")) == 1, dovecot.log
+
+
+def test_a_move_is_reported_over_http_and_stands_while_serve_is_down(site, stack):
+    dovecot, port, token = StockDovecot(site.folder / "dovecot"), free_port(), "5ecret-0123456789abcdef"
+    scripts, conf = dovecot.etc / "awl-milter", dovecot.etc / "conf.d/95-awl-milter.conf"
+    install_hook(
+        dovecot, site.folder / "unused/reports", {"sieve_pipe_socket_dir = .": f"sieve_pipe_bin_dir = {scripts}"}
+    )
+    conf.write_text(conf.read_text().partition("service awl-milter-report")[0])
+    install_posting_hook(scripts, port, token)
+    (token_file := site.folder / "token").write_text(token)
+    milter = {"report_spool": site.folder / "reports", "report_listen": port, "report_token_file": token_file}
+    serve = stack.enter_context(site.configure(milter=milter).start())
+    with dovecot, dovecot.imap("bo") as imap:
+        put(imap, "INBOX", as_bytes(fields()) + b"long\r\n" * 400_000)
+        move(imap, "INBOX", "Junk")
+        serve.wait_for_log("report: by=<bo@example.test> as=spam from=<ann@example.com> origin=198.51 outcome=new")
+        assert "Error" not in dovecot.log
+        serve.stop()
+        move(imap, "Junk", "INBOX")
+        assert len(fetch(imap, "INBOX")) == 1
+        wait_for(lambda: "a report is dropped: cannot connect" in dovecot.log, lambda: dovecot.log, 5)
+        assert token not in dovecot.log + serve.log
 
 
 def test_the_released_hook_learns_within_dovecots_address_space(site):
