@@ -11,7 +11,8 @@ _INDEX = re.compile(
     r".*\.msf|(?:msgFilterRules|popstate|rules)\.dat|(?:filter|junk)log\.html"  # Thunderbird
     r"|.*\.plist|.*\.emlxpart|table_of_contents"  # Apple Mail
     r"|dovecot(?:-(?:uid|keywords|acl)|\.(?:index|list|mailbox))[\w.-]*|maildir(?:folder|size)|subscriptions"
-    r"|cyrus\.[a-z.]+|courierimap\w+|Thumbs\.db|desktop\.ini",
+    r"|cyrus\.[a-z.]+|courierimap\w+"
+    r"|(?i:(?:.*\\)?(?:(?:eh)?thumbs[^.]*\.db(?:.encryptable)?|desktop\.ini))",  # Windows
     re.DOTALL,
 )
 _SETTINGS = re.compile(r"\.(?:sieve|svbin|json|html|ini|sqlite|db|dat|vcf|ics)\Z")
@@ -124,7 +125,7 @@ class Finder:
         if subfolders and not self._subfolders:
             self._left_out(path, [os.path.basename(name) for name in subfolders])
             subfolders = []
-        return {name: found.get(name, True) for name in sorted(found, key=_in_order) + subfolders}
+        return {name: found.get(name, True) for name in _ordered(found) + subfolders}
 
     def _entries(self, path: str) -> dict[str, bool]:
         """A folder's entries, but for those that were given, that hold no mail, or that link to a folder above."""
@@ -167,6 +168,14 @@ class Finder:
 def is_index(path: str) -> bool:
     """Whether it is one of the files that mail programs keep beside mail."""
     return bool(_INDEX.fullmatch(path, path.rfind("/") + 1))
+
+
+def _ordered(found: dict[str, bool]) -> list[str]:
+    """Name order, but MH's file 9 comes before 10. A --labels file goes by this order, so no other name moves."""
+    names = sorted(found, key=_in_order)
+    numbered = {name for name in names if name.isdecimal() and not found[name]}
+    by_number = iter(sorted((name for name in names if name in numbered), key=int))
+    return [next(by_number) if name in numbered else name for name in names]
 
 
 def _in_order(path: str) -> tuple[str, str]:

@@ -165,3 +165,23 @@ def test_links_are_followed_but_never_out_of_an_archive(site):
     (top / "up").symlink_to(".")
     assert read(top) == ([("/a", "1"), ("/b", "1"), ("/c/1", "2"), ("/d", "2")], [], 0)
     assert read(pack(top, "", random.Random(1))) == ([("/a", "1"), ("/b", "1")], ["/c", "/d"], 2)
+
+
+@pytest.mark.parametrize("form", [None, "zip"])
+def test_mh_files_are_read_by_number_and_no_other_name_moves(site, form):
+    names = ["mh/1", "mh/1.eml", "mh/2", "mh/10.eml", "mh/10", "mh/11", "mh/2.eml", "years/10/a", "years/9/a"]
+    for score, name in enumerate(names, 1):
+        site.write(f"mail/{name}", fields(score))
+    site.write("mail/mh/.mh_sequences", b"unseen: 1-2\n")
+    path = shutil.make_archive(site.folder / "packed", form, site.folder / "mail") if form else "mail"
+    assert scores(site, path) == list(range(1, 10))
+
+
+@pytest.mark.parametrize("form", [None, "zip"])
+def test_windows_thumbnails_are_passed_over_but_an_outlook_message_is_named(site, form):
+    site.write("mail/a.eml", fields(1))
+    for name in ("Thumbs.db", "thumbs.db", "THUMBS.DB", "ehthumbs_vista.db", "old\\Thumbs.db", "b.msg"):
+        site.write(f"mail/{name}", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(600))
+    path = shutil.make_archive(site.folder / "packed", form, site.folder / "mail") if form else "mail"
+    (complaint,) = site.run("learn", "--ham", path, status=1).err.splitlines()
+    assert "b.msg: it is an Outlook .msg" in complaint
