@@ -28,6 +28,11 @@ _LONGEST_BODY = 256 << 20
 _MOST_ARCHIVES = 3  # one inside another
 _MOST_ERRORS = 1000  # in a row
 _EXPUNGED = re.compile(r"[0-9a-f]{3}[89a-f]\s*", re.IGNORECASE)  # bit 0x0008
+_PLACEHOLDER = "DON'T DELETE THIS MESSAGE -- FOLDER INTERNAL DATA"
+_FETCHED = (
+    "it is several messages from doveadm fetch, which cannot be told apart safely; "
+    "use --mailboxes, or fetch one message at a time"
+)
 
 
 class Mail(NamedTuple):
@@ -170,7 +175,7 @@ class MailReader:
                 if not headers.too_large and self._mail_names.isdisjoint(headers.names()):
                     if is_mbox or not is_side:
                         self._pass_over(f"{source}: not a mail message: it does not start with mail headers")
-                elif not (is_mbox and _is_deleted(headers)):
+                elif not (is_mbox and (_is_deleted(headers) or _is_placeholder(headers))):
                     yield Mail(source, headers, envelope, raw, body)
                 if following is None:
                     return
@@ -189,12 +194,14 @@ class MailReader:
             headers, last = read_headers(lines, self._spare)
             lines = chain([last], lines)
         following = body = None
+        if label := _fetch_label(headers):
+            lines = _refusing_another(lines, label, text)
         if self._wants_body and self._wants_body(headers):
             body = bodies.enter_context(spool())
             lines = _copying(lines, body)
         elif lines is text:
             lines = text.skimmed()
-        if may_split or self._raw_limit or body is not None:
+        if may_split or label or self._raw_limit or body is not None:
             after_gap = True
             for line in lines:
                 if may_split and line.startswith("From ") and _starts_message(line[:300], after_gap, text):
@@ -211,6 +218,25 @@ def _is_deleted(headers: Headers) -> bool:
     return bool(mark and _EXPUNGED.fullmatch(mark)) and "x-mozilla-status" in takewhile(
         "received".__ne__, headers.names()
     )
+
+
+def _is_placeholder(headers: Headers) -> bool:
+    """Dovecot and UW IMAP keep an mbox's own data in a message. One that was received is a sender's imitation."""
+    return headers.first("subject").strip() == _PLACEHOLDER and not headers.all("received")
+
+
+def _fetch_label(headers: Headers) -> str | None:
+    """The line that `doveadm fetch` printed above the message, which reads as a header."""
+    above = takewhile(lambda name: name not in _MAIL_HEADERS, headers.names())
+    return next((f"{name}:" for name in above if name in ("text", "hdr")), None)
+
+
+def _refusing_another(lines: Iterator[str], label: str, ahead: Lines) -> Iterator[str]:
+    """doveadm does not escape its label in a body, so to split there would let a sender make up messages."""
+    for line in lines:
+        if line.rstrip() == label and FIELD.match(ahead.peek()):
+            raise OSError(_FETCHED)
+        yield line
 
 
 def _starts_message(line: str, after_gap: bool, ahead: Lines) -> bool:

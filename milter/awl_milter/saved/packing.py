@@ -28,7 +28,10 @@ _EMLX = re.compile(rb"(\d{1,10}) *\n(?=[!-9;-~]+:|From )")
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "an Outlook .msg or another Office file; make an .eml with: msgconvert FILE",
     rb"!BDN....S[MO]": "an Outlook .pst or .ost file; make a folder of mboxes with: readpst -r -o FOLDER FILE",
-    rb"2 M1e C": "Dovecot's dbox; make a Maildir with: doveadm backup -u USER maildir:FOLDER",
+    rb"2 M1e C": (
+        "Dovecot's dbox; make a Maildir with: doveadm backup -u USER maildir:FOLDER:LAYOUT=fs "
+        "(from Dovecot 2.4: doveadm backup -u USER -p mailbox_list_layout=fs maildir:FOLDER)"
+    ),
     rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07": "a 7z or RAR archive; unpack it with: 7z x FILE",
     rb"\x1f\x9d": "packed by compress; unpack it with: gzip -d FILE",
     rb"LZIP\x01": "packed by lzip; unpack it with: lzip -d FILE",
