@@ -26,6 +26,10 @@ class MissingStoreError(StoreError):
     """The file or table is not there, and was not to be created."""
 
 
+class DamagedStoreError(StoreError):
+    """The file must be restored. The message says how."""
+
+
 class HiddenRecordsError(StoreError):
     """The login may not read the records, and is not told whether there are any."""
 

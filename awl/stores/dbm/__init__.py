@@ -3,9 +3,25 @@
 import os
 
 from awl.stores.base import Store
-from awl.stores.dbm.files import explained, file_format, make_folder
+from awl.stores.dbm.files import COMPANION, explained, file_format, make_folder
 from awl.stores.errors import MissingStoreError
-from awl.stores.location import StoreOptions
+from awl.stores.location import StoreOptions, locate
+
+
+def verify_lmdb(options: StoreOptions) -> None:
+    """Look at every record in the store's LMDB file, if it has one. Raises DamagedStoreError."""
+    location = locate(options)
+    for path in (location.database, location.database + COMPANION) if location.kind == "file" else ():
+        with explained(path):
+            if file_format(path) != "lmdb":
+                continue
+        from awl.stores.dbm.lmdb_file import LmdbFile
+
+        file = LmdbFile.acquire(path)
+        try:
+            file.verify()
+        finally:
+            file.release()
 
 
 def open_dbm(path: str, options: StoreOptions, create: bool) -> Store:

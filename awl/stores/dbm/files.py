@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 
 from awl.stores.errors import StoreError
 
+COMPANION = ".awl-milter"
+"""Ends the name of the LMDB file beside a list of SpamAssassin's."""
 NO_SPACE = "No space left on device"
 _LMDB_MAGIC = 0xBEEFC0DE
 _BERKELEY_HASH, _BERKELEY_BTREE = 0x061561, 0x053162
@@ -46,6 +48,8 @@ def file_format(path: str) -> str | None:
         raise StoreError(f"{path}: is a {'directory' if os.path.isdir(path) else 'special file'}, not a database")
     with open(path, "rb") as file:
         head = file.read(32)
+        if head and not any(head):  # LMDB repeats its head on the second page, so a damaged file is still known
+            head = os.pread(file.fileno(), 32, os.sysconf("SC_PAGESIZE")) or head
     if not head:
         return None
 
@@ -62,7 +66,7 @@ def file_format(path: str) -> str | None:
         raise StoreError(f"{path}: is an SQLite database, not a DBM file; name it sqlite:///{path}")
     if _BERKELEY_BTREE in word(12):
         raise StoreError(f"{path}: is a Berkeley DB B-tree, not the hash that SpamAssassin writes")
-    raise StoreError(f"{path}: not a database (LMDB, Berkeley DB, GDBM or SDBM), or cut short")
+    raise StoreError(f"{path}: not a database (LMDB, Berkeley DB, GDBM or SDBM), or cut short or damaged")
 
 
 def adopt(descriptor: int, model: str, mode: int = 0o600) -> None:

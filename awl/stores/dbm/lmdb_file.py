@@ -9,6 +9,10 @@ a new lock file in place. Every transaction checks for that once it has the lock
 
 The map is the file and room for one transaction, since address space may be limited: a command
 that Dovecot runs has 256 MB in all.
+
+LMDB can die of a damaged page, so the head of each page is checked whenever the file is opened, and
+each record before a copy or a compaction. No transaction pays for a check. If LMDB reports damage
+that came later, the file is closed, so that it is checked before its next use.
 """
 
 from __future__ import annotations
@@ -16,7 +20,7 @@ from __future__ import annotations
 import fcntl
 import os
 import resource
-import sys
+import shlex
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,15 +29,13 @@ from typing import Any
 import lmdb
 
 from awl.stores.base import chunks
-from awl.stores.dbm.files import create_like, explained, file_format, install, scratch_beside
-from awl.stores.errors import StoreError
+from awl.stores.dbm.files import COMPANION, create_like, explained, file_format, install, scratch_beside
+from awl.stores.dbm.lmdb_pages import is_damaged
+from awl.stores.errors import DamagedStoreError, StoreError
 
 FORMAT_KEY, FORMAT = b"\0format", b"1"
 _HEADROOM = 256 << 20  # more than any one transaction writes
-_READ_ALL = (
-    "import lmdb, os, sys; lmdb.open(sys.argv[1], subdir=False, readonly=True, lock=False)"
-    ".copyfd(os.open(os.devnull, os.O_WRONLY), compact=True)"
-)
+_DAMAGE = (lmdb.InvalidError, lmdb.CorruptedError, lmdb.PageNotFoundError)
 
 _files: dict[str, LmdbFile] = {}
 _files_lock = threading.Lock()
@@ -87,6 +89,9 @@ class LmdbFile:
                 self._current = transaction if write else None
                 with transaction:
                     yield transaction
+            except _DAMAGE as error:
+                self._close()
+                raise _damaged(self.path) from error
             except (OSError, lmdb.Error):
                 with explained(self.path, lmdb.Error):
                     raise
@@ -99,8 +104,15 @@ class LmdbFile:
             if self._env is not None:
                 self._env.reader_check()
 
+    def verify(self) -> None:
+        """Look at every record."""
+        with self.transaction(write=False):
+            if is_damaged(self.path, self._page_size, thorough=True, locked=self._env.flags()["lock"]):
+                raise _damaged(self.path)
+
     def compact(self) -> None:
         """Writers wait until it is done."""
+        self.verify()
         with self.transaction(write=True) as old, scratch_beside(self.path) as scratch:
             size = os.path.getsize(self.path) + _headroom()
             with lmdb.open(scratch, subdir=False, lock=False, sync=False, map_size=size) as env:
@@ -155,12 +167,7 @@ class LmdbFile:
                 create_like(lock, path)
             locking = _may_write(lock)
             writable = locking and _may_write(path)
-            try:
-                env = lmdb.open(
-                    path, subdir=False, metasync=False, readahead=False, readonly=not writable, lock=locking
-                )
-            except (lmdb.InvalidError, lmdb.CorruptedError) as error:
-                raise StoreError(f"{path}: the LMDB file is cut short or damaged") from error
+            env = lmdb.open(path, subdir=False, metasync=False, readahead=False, readonly=not writable, lock=locking)
             self._identity = self._identify()
         try:
             self._page_size = env.stat()["psize"]
@@ -214,19 +221,23 @@ def _create(path: str, mode: int, model: str) -> None:
             with scratch_beside(path if os.path.exists(path) else model, mode) as scratch:
                 with lmdb.open(scratch, subdir=False, lock=False) as env, env.begin(write=True) as new:
                     new.put(FORMAT_KEY, FORMAT)
+                with suppress(FileNotFoundError):
+                    os.unlink(path + "-lock")  # of a file that was moved aside, and may still be open
                 install(scratch, path)
 
 
-def _check(env: Any, path: str, page_size: int) -> None:
-    # Reading past the end of a mapped file kills the process. A sound file can lack free pages at
-    # its end, so a short one is first read by a process that we can spare.
-    if (env.info()["last_pgno"] + 1) * page_size > os.path.getsize(path):
-        import subprocess  # slow to load
+def _damaged(path: str) -> DamagedStoreError:
+    file, store = shlex.quote(path), shlex.quote(path.removesuffix(COMPANION))
+    return DamagedStoreError(
+        f"{path}: the LMDB file is cut short or damaged. Move it aside (mv {file} {file}.damaged), "
+        f"then restore a backup if you have one (awl-milter copy --replace BACKUP {store})"
+    )
 
-        trial = subprocess.run([sys.executable, "-c", _READ_ALL, path], capture_output=True, check=False)
-        if trial.returncode:
-            raise StoreError(f"{path}: the LMDB file is cut short")
+
+def _check(env: Any, path: str, page_size: int) -> None:
     with env.begin() as transaction:
+        if is_damaged(path, page_size, thorough=False, locked=env.flags()["lock"]):
+            raise _damaged(path)
         version = transaction.get(FORMAT_KEY)
         if version is None:
             cursor = transaction.cursor()

@@ -21,7 +21,7 @@ from awl.history import LONGEST_ADDRESS, SITE, Entry, EntrySlot
 from awl.key import split_key, to_bytes, to_text
 from awl.records import Record, RecordKey, fit
 from awl.stores.base import Item, Size, chunks
-from awl.stores.dbm.files import NO_SPACE, explained, file_format, is_nearly_full
+from awl.stores.dbm.files import COMPANION, NO_SPACE, explained, file_format, is_nearly_full
 from awl.stores.dbm.formats import TOTAL, HashFile, pack
 from awl.stores.dbm.lmdb_store import LmdbStore, LmdbTable
 from awl.stores.dbm.lock import FileLock
@@ -29,7 +29,6 @@ from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions
 from awl.stores.table import Table, TableStore
 
-COMPANION = ".awl-milter"
 _CLASSES = {"berkeley": "BerkeleyFile", "gdbm": "GdbmFile", "sdbm": "SdbmFile"}
 _DATE = b"\0d"
 

@@ -23,9 +23,9 @@ from awl.history import Entry
 from awl.records import BEGUN_HERE, UNFINISHED, Record, record_key
 from awl.stores import txrep
 from awl.stores.base import Item, Store, chunks
-from awl.stores.dbm.files import explained, file_format, install, make_folder, scratch_beside
+from awl.stores.dbm import verify_lmdb
+from awl.stores.dbm.files import COMPANION, explained, file_format, install, make_folder, scratch_beside
 from awl.stores.dbm.lmdb_file import install_lmdb
-from awl.stores.dbm.spamassassin import COMPANION
 from awl.stores.errors import StoreError
 from awl.stores.location import StoreOptions, locate
 from awl_milter.admin.lists import open_for_command, sound
@@ -152,6 +152,8 @@ def copy_store(
     """
     if _place(origin) == _place(goal) and (to_user or user) == user:
         raise ConfigError("FROM and TO are the same store")
+    verify_lmdb(origin)
+    verify_lmdb(goal)
     is_live = bool(live.url) and _place(goal) == _place(live)
     with closing(open_for_command(origin, or_txrep=True)) as source, open_target(goal, is_live) as target:
         if source.blind_spot and not skip_records:
