@@ -34,7 +34,8 @@ order                   Under `per_recipient`: in the site's list, a block is fo
                         have a later order of their own.
 
 All senders share `mail:TRAIT`, under the owner `!traits`: the weight of good mail with the trait, and of spam that
-nobody had to report. TRAIT is a trait's id, or `all` for the whole site.
+nobody had to report. TRAIT is a trait's id, or `all` for the whole site. `mail2:TRAIT` is a second set of these
+counts, which is added to the first; `models/traits.py` says why.
 
 The owner `!site` has `secret`, whose two numbers are the key that seals messages. It never expires. Nor does
 `unfinished-copy`, which marks a store that `copy` has not filled to the end. Its total tells which copy that was.
@@ -45,6 +46,7 @@ from __future__ import annotations
 import hashlib
 import math
 import re
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,6 +65,9 @@ OUR_NOTE = "=="
 TRAITS, WHOLE_SITE, SECRET = "!traits", "all", "secret"
 REPORTS = "!reports@site"
 """Its `@` has Redis index its records."""
+CLOCK_SLACK = 86400
+"""A record is from the future if it is more than so many seconds ahead of the clock. redis.lua has the same."""
+_ESCAPES = [chr(byte) if byte < 128 else f"!{byte:02X}" for byte in range(256)]
 _ESCAPED = re.compile(rb"!([89A-F][0-9A-F])")
 
 
@@ -90,12 +95,17 @@ class Record(NamedTuple):
     """Where the last message came from."""
 
     def plus(self, other: Record, half_life: float) -> Record:
-        """The sum at the later of the two times. redis.lua does the same."""
+        """The sum at the later of the two times. redis.lua and sql/script.py do the same.
+
+        A record from the future counts as written now, or all that is added to it would arrive faded.
+        """
         key, weight, total, when, _ = self
         _, more, points, later, note = other
         if later >= when:
             kept = 0.5 ** ((later - when) / half_life)
             return Record(key, weight * kept + more, total * kept + points, later, note)
+        if is_future(when) and not is_future(later):
+            return self._replace(time=time.time()).plus(other, half_life)
         kept = 0.5 ** ((when - later) / half_life)
         return Record(key, weight + more * kept, total + points * kept, when, note)
 
@@ -111,6 +121,10 @@ class Record(NamedTuple):
     def unpack(cls, key: RecordKey, value: bytes) -> Record:
         weight, total, when, note = value.split(b" ", 3)
         return tuple.__new__(cls, (key, float(weight), float(total), float(when), note.decode()))  # twice as fast
+
+
+def is_future(when: float) -> bool:
+    return when > time.time() + CLOCK_SLACK
 
 
 def fade(age: float, half_life: float) -> float:
@@ -179,7 +193,7 @@ def escape(text: str) -> str:
     """The text in ASCII, with every other byte written `!XX`."""
     if text.isascii():
         return text
-    return "".join(chr(byte) if byte < 128 else f"!{byte:02X}" for byte in to_bytes(text))
+    return to_bytes(text).decode("latin-1").translate(_ESCAPES)
 
 
 def unescape(text: str) -> str:

@@ -85,7 +85,7 @@ class ReputationModel:
         return Reporting(store, self._policy, facts, sender, ADMIN).make(Kind.of(spam))
 
     def save_counts(self, store: Store) -> None:
-        self._traits.save(lambda adds: store.update(Update(self._half_life, adds)))
+        self._traits.save(store)
 
     def _keys_of(self, sender: Sender) -> SenderKeys:
         """They are remembered, which on real mail saves about 40 microseconds a message."""

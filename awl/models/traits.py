@@ -6,9 +6,13 @@
 - What reports teach is in their tallies.
 
 Messages are counted in memory, and saved together, so that none waits for another's commit.
+
+A save fades what it adds to, for good, so one save under a wrong clock would wipe out the site's counts. There are
+therefore two sets, which are read as their sum. After a jump in time, either way, saves go to the other set.
 """
 
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -17,10 +21,11 @@ from typing import NamedTuple
 from awl.history import DAY
 from awl.models.evidence import Counts
 from awl.policy import Policy
-from awl.records import REPORTS, TRAITS, WHOLE_SITE, Record, RecordKey, fade, record_key
-from awl.stores.base import chunks
+from awl.records import REPORTS, TRAITS, WHOLE_SITE, Record, RecordKey, fade, is_future, record_key
+from awl.stores.base import Store, Update, chunks
 
 _SAVED_TOGETHER = 200
+_JUMP = 14 * DAY
 _STORED_FOR_FLAGGED = 2.0  # what a flagged message adds to the total of `mail:`
 _Records = Mapping[RecordKey, Record]
 
@@ -33,6 +38,7 @@ class _Kind(NamedTuple):
 
 
 _MAIL, _OLD_REPORTS = _Kind(TRAITS, "mail:"), _Kind(TRAITS, "users:")
+_SETS = _MAIL, _Kind(TRAITS, "mail2:")
 _REPORTED, _GOOD = _Kind(REPORTS, "spam-with:"), _Kind(REPORTS, "good-with:")
 _PRIVATE = "private:"
 
@@ -46,7 +52,9 @@ class TraitCounts:
         self._lock, self._saving = threading.Lock(), threading.Lock()
         self._good: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
-        self._latest = self._due_at = 0.0
+        self._latest = self._due_at = self._chosen_at = 0.0
+        self._set = _MAIL
+        self.totals = [RecordKey(site, kind.owner, kind.start + WHOLE_SITE) for kind in _SETS]
         self._key: Callable[[_Kind, str], RecordKey] = lru_cache(16384)(
             lambda kind, trait: RecordKey(site, kind.owner, kind.start + trait)
         )
@@ -62,19 +70,32 @@ class TraitCounts:
             self._latest = now
             (self._good if good else self._flagged).update((WHOLE_SITE, *traits))
 
-    def save(self, add: Callable[[list[Record]], object]) -> None:
-        """What `add` does not take stays in memory."""
+    def save(self, store: Store) -> None:
+        """What the store does not take stays in memory."""
         with self._saving:
             with self._lock:
                 good, flagged, now = self._good.copy(), self._flagged.copy(), self._latest
+            if (good or flagged) and abs(time.time() - self._chosen_at) > DAY / 2:
+                self._choose_set(store.update(Update(reads=self.totals)).records, now)
             for traits in chunks(sorted(good.keys() | flagged.keys()), _SAVED_TOGETHER):
-                add([self.record(t, good[t], flagged[t], now) for t in traits])
+                store.update(Update(self._half_life, [self.record(t, good[t], flagged[t], now) for t in traits]))
                 with self._lock:
                     self._good -= Counter({trait: good[trait] for trait in traits})
                     self._flagged -= Counter({trait: flagged[trait] for trait in traits})
 
+    def _choose_set(self, found: _Records, now: float) -> None:
+        """The one in recent use, else the one with least to lose. Old mail that is replayed is no jump."""
+        self._chosen_at = present = time.time()
+        totals = [found.get(key) or Record(key, 0.0, 0.0, now) for key in self.totals]
+        for kind, total in zip(_SETS, totals, strict=True):
+            if total.key in found and total.time > min(now, present) - _JUMP and not is_future(total.time):
+                self._set = kind
+                return
+        first, second = (total.weight + total.total for total in totals)
+        self._set = _SETS[second < first]
+
     def record(self, trait: str, good: float, flagged: float, now: float) -> Record:
-        return Record(RecordKey(self._site, _MAIL.owner, _MAIL.start + trait), good, flagged * _STORED_FOR_FLAGGED, now)
+        return Record(RecordKey(self._site, TRAITS, self._set.start + trait), good, flagged * _STORED_FOR_FLAGGED, now)
 
     def read(
         self, find: Callable[[list[RecordKey]], _Records], traits: Sequence[str], people: Sequence[str]
@@ -97,7 +118,7 @@ class TraitCounts:
                     continue
                 left = fade(now - record.time, half_life)
                 weight, total = record.weight * left, record.total * left
-                if kind is _MAIL:
+                if kind in _SETS:
                     good, flagged = good + weight, flagged + total / _STORED_FOR_FLAGGED
                 elif kind is _GOOD:
                     good += weight
@@ -120,7 +141,7 @@ def _kinds(people: tuple[str, ...]) -> list[_Kind]:
     """A person's own reports are those that teach only them, those that teach everyone, and those of release 1.2."""
     own = ((REPORTS, _PRIVATE), (REPORTS, "taught:"), (TRAITS, "user:"))
     return [
-        _MAIL,
+        *_SETS,
         _GOOD,
         _REPORTED,
         _OLD_REPORTS,

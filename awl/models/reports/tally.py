@@ -18,6 +18,7 @@ WHO is a recipient, a user who reported mail to another address, the admin in on
 user counts once.
 """
 
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from awl.models.identities import UNPROVEN
 from awl.models.reports import scope
 from awl.models.reports.row import ADMIN, Kind, Report, Teaches, person
 from awl.reading.traits import TRAIT_ID
-from awl.records import WHOLE_SITE, Identity, Record, digest, fade
+from awl.records import WHOLE_SITE, Identity, Record, digest, fade, is_future
 
 CROWD, UNSEEN, REPLACED = "crowd", "unseen", "replaced"
 """The second is of those whose message was never judged, and the third of earlier releases' reports that gave way."""
@@ -48,7 +49,10 @@ class Tally(NamedTuple):
         return self.weight * fade(now - self.time, half_life)
 
     def plus(self, other: "Tally", half_life: float) -> "Tally":
+        """One from the future counts as made now, or it would fade the other."""
         now = max(self.time, other.time)
+        if is_future(now) and self.number and not is_future(min(self.time, other.time)):
+            now = time.time()
         return Tally(self.at(now, half_life) + other.at(now, half_life), self.number + other.number, now)
 
 

@@ -84,6 +84,7 @@ end
 
 -- Record.plus in records.py
 local function plus(w1, s1, t1, w2, s2, t2, half_life)
+  if t1 > now + 86400 and t2 <= now + 86400 then t1 = now end
   local time = math.max(t1, t2)
   local mine, theirs = 0.5 ^ ((time - t1) / half_life), 0.5 ^ ((time - t2) / half_life)
   return w1 * mine + w2 * theirs, s1 * mine + s2 * theirs, time

@@ -7,13 +7,14 @@ Values are quoted by the driver. Only names, and numbers of our own, are spliced
 """
 
 import math
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 from awl.history import Entry, EntrySlot
-from awl.records import Record, RecordKey
+from awl.records import CLOCK_SLACK, Record, RecordKey
 from awl.stores.base import Snapshot, Update
 from awl.stores.sql.queries import EntryQueries, RecordQueries
 from awl.stores.sql.server import Answer, Frame, Server
@@ -64,19 +65,22 @@ class SqlFragments:
     def add_to_record(self, half_life: float) -> str:
         """`Record.plus`. The time is set last, since MySQL's later assignments see earlier ones."""
         old, new = self._old_record, self.server.offered
+        now = time.time()
+        is_future = f"{old}.time > {now + CLOCK_SLACK:.17e} AND {new}.time <= {now + CLOCK_SLACK:.17e}"
+        when = {old: f"CASE WHEN {is_future} THEN {now:.17e} ELSE {old}.time END", new: f"{new}.time"}
 
         def faded(row: str, other: str, column: str) -> str:
             if math.isinf(half_life):
                 return f"{row}.{column}"
             # PostgreSQL takes an underflow for an error.
-            halvings = f"least(({other}.time - {row}.time) / {float(half_life):.17e}, 500)"
+            halvings = f"least(({when[other]} - {when[row]}) / {float(half_life):.17e}, 500)"
             return (
-                f"CASE WHEN {other}.time > {row}.time AND abs({row}.{column}) > 1e-150 "
+                f"CASE WHEN {when[other]} > {when[row]} AND abs({row}.{column}) > 1e-150 "
                 f"THEN {row}.{column} * power(0.5, {halvings}) ELSE {row}.{column} END"
             )
 
         sums = ", ".join(f"{name} = {faded(old, new, name)} + {faded(new, old, name)}" for name in ("weight", "total"))
-        return f"{self._on_duplicate_record} {sums}, note = {new}.note, time = greatest({old}.time, {new}.time)"
+        return f"{self._on_duplicate_record} {sums}, note = {new}.note, time = greatest({when[old]}, {new}.time)"
 
 
 class _Trip:

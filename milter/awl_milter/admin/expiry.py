@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from awl.history import DAY, Entry, History
@@ -35,6 +37,7 @@ from awl_milter.stats import ledger
 from awl_milter.terminal import warn, with_progress
 
 _BATCH = 500
+_WORTH_GUARDING, _LONGEST_SILENCE = 100, 7  # entries and records; days
 
 
 class Expired(NamedTuple):
@@ -43,6 +46,30 @@ class Expired(NamedTuple):
     undated_entries: int
     records: int
     removed_records: int
+
+
+def jump_in_time(store: Store, days: int) -> str:
+    """Why the clock is in doubt, if it is: most of the list would go, and it has stood still since that was written.
+
+    An old list that is in daily use has no such silence, however much of it goes.
+    """
+    if not days:
+        return ""
+    today = int(time.time() // DAY)
+    ages = Counter(today - int(entry.used // DAY) for entry in store.entries() if entry.used is not None)
+    ages.update(today - int(one.time // DAY) for one in _records(store) if _days_for(one.key, days) == days)
+    doomed = [age for age in ages if age > days]
+    lost = sum(ages[age] for age in doomed)
+    if lost < _WORTH_GUARDING or lost <= ages.total() / 2:
+        return ""
+    in_use = sorted({0, min(doomed), *(age for age in ages if 0 < age <= days)})
+    silence = max(older - newer for newer, older in pairwise(in_use))
+    if silence <= min(days, _LONGEST_SILENCE):
+        return ""
+    return (
+        f"most of the list would go, and nothing was written to it for {silence:,} days, so the clock may have "
+        f"jumped. It says {time.strftime('%Y-%m-%d')}. If that is right, run awl-milter expire --days {days} --force"
+    )
 
 
 def remove_unused(store: Store, policy: Policy, days: int, undated: str, dry_run: bool) -> Expired:

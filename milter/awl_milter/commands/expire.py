@@ -2,11 +2,12 @@ from contextlib import closing
 
 import click
 
-from awl_milter.admin.expiry import Expired, remove_unused
+from awl.stores.errors import StoreError
+from awl_milter.admin.expiry import Expired, jump_in_time, remove_unused
 from awl_milter.admin.lists import open_for_command
 from awl_milter.commands.common import WholeNumber, config_option
 from awl_milter.settings.declared import Config
-from awl_milter.terminal import say
+from awl_milter.terminal import say, warn
 from awl_milter.text import plural
 
 _UNDATED = {
@@ -28,8 +29,9 @@ _UNDATED = {
     help="For entries with no date, such as SpamAssassin's: date them today (the default), keep or remove them.",
 )
 @click.option("--compact", is_flag=True, help="Then give the space back. Meanwhile mail may pass unadjusted.")
+@click.option("--force", is_flag=True, help="Go on even if the clock seems to have jumped.")
 @click.option("--dry-run", is_flag=True, help="Only count.")
-def expire(config: Config, days: int, undated: str, compact: bool, dry_run: bool) -> None:
+def expire(config: Config, days: int, undated: str, compact: bool, force: bool, dry_run: bool) -> None:
     """Remove entries not used for some days.
 
     It covers every list in the store, and the records of the reputation model and of reports.
@@ -37,6 +39,10 @@ def expire(config: Config, days: int, undated: str, compact: bool, dry_run: bool
     with closing(open_for_command(config.store)) as store:
         if undated == "date" and not store.holds_dates:
             undated = "keep"
+        if not force and (doubt := jump_in_time(store, days)):
+            if not dry_run:
+                raise StoreError(f"nothing was removed: {doubt}")
+            warn(doubt)
         expired = remove_unused(store, config.policy, days, undated, dry_run)
         say(f"{'Would remove' if dry_run else 'Removed'} {_amounts(expired)}.")
         if without_date := expired.undated_entries:

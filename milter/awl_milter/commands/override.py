@@ -10,6 +10,7 @@ from awl.history import MANUAL_SCORE
 from awl.key import NO_NETWORK, spellings
 from awl.models.orders import list_for
 from awl.reading.domains import is_top_level
+from awl.stores.location import locate
 from awl_milter.admin.lists import list_names
 from awl_milter.admin.overriding import add_senders, forget_reports, limits, override
 from awl_milter.commands.common import (
@@ -93,7 +94,8 @@ def forget(config: Config, reports_by: str | None, **options: Any) -> None:
     """Remove a sender's history.
 
     Give addresses, or messages whose senders are meant. Orders and users' reports on them go too.
-    For @DOMAIN, only the order on that domain is removed.
+    For @DOMAIN, only the order on that domain is removed. What is removed stays in the store's unused space
+    until expire --compact.
     """
     if reports_by is None:
         _override(config, "forgot", None, **options)
@@ -101,6 +103,8 @@ def forget(config: Config, reports_by: str | None, **options: Any) -> None:
         raise click.UsageError("--reports-by takes no sender and no other option; for one report, see learn --undo.")
     else:
         say(f"Took back {plural(forget_reports(config, reporter_argument(reports_by)), 'report')} by {reports_by}.")
+    if not locate(config.store).is_server:
+        warn("what is forgotten stays in the file's unused space until you run awl-milter expire --days N --compact")
 
 
 def _sender_argument(text: str, is_order: bool) -> str:
