@@ -15,6 +15,7 @@ LOCAL = "local"
 TXREP_MESSAGE = "@sa_generated"
 """Ends TxRep's name for a message, by which its data is known. So it is never a sender's address."""
 
+_LONGEST_DOMAIN = 253
 _UNSAFE = "\0;'\"!|"
 _FOLD = str.maketrans(string.ascii_uppercase + _UNSAFE, string.ascii_lowercase + "_" * len(_UNSAFE))
 
@@ -42,6 +43,8 @@ def mailbox(address: str, delimiters: str) -> str:
 def spellings(address: str) -> list[str]:
     """A folded address, and the same with its domain in Unicode and in `xn--` form. Mail has either."""
     local, _, domain = address.rpartition("@")
+    if len(domain) > _LONGEST_DOMAIN:  # Punycode takes quadratic time
+        return [address]
     try:
         labels = [
             label[4:].encode("ascii").decode("punycode") if label.startswith("xn--") else label

@@ -34,7 +34,7 @@ def parse_ip(text: str) -> IPAddress | None:
     if match := _IPV4.fullmatch(text):
         a, b, c, d = map(int, match.groups())
         return IPv4Address(a << 24 | b << 16 | c << 8 | d) if a | b | c | d < 256 else None
-    if ":" not in text or len(text) > _LONGEST_LITERAL:
+    if text.count(":") < 2 or len(text) > _LONGEST_LITERAL:
         return None
     if text[:5].lower() == "ipv6:":
         text = text[5:]

@@ -44,6 +44,7 @@ _DELIVERY = frozenset(
     f"{kind}lmtp{end}" for kind in ("", "e", "utf8") for end in ("", "s", "a", "sa")
 )  # RFC 3848, 6531
 _LONGEST_REMEMBERED = 400
+_LONGEST_READ = 8000  # no client can make a server write so long a `from` clause
 _WRAPPER = re.compile(r"\s*from\s+localhost\s+by\s+\S+\s+with\s+SpamAssassin\b", re.ASCII)
 _CHECKED_NAME = re.compile(r"from \S+ \((?:[^\s@]*@)?([\w.-]+) \[[^\]]+\](?! \(may be forged)", re.ASCII)
 _EXIM_NAME = re.compile(r"from ([\w.-]+) \(\[", re.ASCII)
@@ -80,7 +81,7 @@ def parse_relay_or_fetch(value: str) -> Relay | None:
     start = value.find("with ", 0, _LONGEST_REMEMBERED)
     if start > 0 and (relay := _from_start(value[: value.find(" ", start + 5, _LONGEST_REMEMBERED) + 1])):
         return relay
-    return _parse(value.lower(), lenient=True)
+    return _parse(value[:_LONGEST_READ].lower(), lenient=True)
 
 
 @lru_cache(2048)
