@@ -19,6 +19,7 @@ _TRUTH = {
     **dict.fromkeys(("0", "false", "no", "off", "n", "f"), False),
 }
 _STRICTNESS = {**_TRUTH, "optional": 0.5, "require": 1, "required": 1, "verify-ca": 2, "verify-full": 3}
+_STRICTNESS |= {cert + word: _STRICTNESS[word] for cert in ("cert_", "ssl.cert_") for word in ("optional", "required")}
 _PROTECTS = re.compile(
     r"(mysql_|mariadb_)?(ssl|sslmode|ssl_verify_\w+|ssl_check_hostname|ssl_cert_reqs|ssl_min_\w+|ssl_validate_\w+)"
     r"|requiressl|sslcertmode|channel_binding|gssencmode"

@@ -86,6 +86,8 @@ def _database(location: Location, way: str, option: str | None) -> tuple[str, in
 
 
 def _tls(query: dict[str, str], wanted: bool, way: str, warnings: list[str]) -> dict[str, Any]:
+    if checks := query.get("ssl_cert_reqs"):  # also as Python's ssl module spells it
+        query["ssl_cert_reqs"] = checks.lower().removeprefix("ssl.").removeprefix("cert_")
     for name, text in list(query.items()):
         if not text or not name.startswith("ssl_") or (wanted and (way != "cluster" or name in REDIS_ALLOWED_KEYS)):
             continue

@@ -102,12 +102,14 @@ def read_options(location: Location) -> dict[str, Any]:
             raise refusal(spelling, f"contradicts {spelled[name]}")
         spelled[name] = spelling
     unreadable(given, ["read_default_file"], location.warnings)
-    for old, name, value in (("db", "database", location.database), ("passwd", "password", location.password)):
-        if old in given and (value or name in given):
-            location.warnings.append(about(spelled[old], f"is ignored, since the {name} is given too"))
-            del given[old]
-        elif old in given:
-            given[name] = given.pop(old)
+    # db and passwd go before the rest of the URL and the password setting. Only the option database goes before db.
+    for old, name, other in (("db", "database", location.database), ("passwd", "password", location.password)):
+        if (value := given.pop(old, None)) is None:
+            continue
+        if given.setdefault(name, value) != value:
+            location.warnings.append(about(spelled[old], f"is ignored, since the option {name} is given too"))
+        elif other not in ("", value):
+            location.warnings.append(about(spelled[old], f"is used in place of the other {name} that is given"))
     host, port = location.hosts[0] if location.hosts else ("", None)
     server = {"host": host, "port": port, "database": location.database, "user": location.user}
     arguments: dict[str, Any] = {name: value for name, value in server.items() if value}

@@ -28,6 +28,8 @@ ANN = EntrySlot(SITE, "ann@example.com", "198.51")
         ("redis://h/0?sentinel_password=secret", "not known"),
         ("rediss://h/0?ssl_cert_reqs=required&ssl_cert_reqs=none", "given twice"),
         ("rediss://h/0?ssl_cert_reqs=none&ssl_check_hostname=true", "cannot be obeyed"),
+        ("rediss://h/0?ssl_cert_reqs=CERT_REQUIRED&ssl_cert_reqs=CERT_NONE", "given twice"),
+        ("redis://h/0?ssl_cert_reqs=CERT_REQUIRED", "in clear"),
         ("rediss://h/0?ssl_keyfile=/dev/null", "needs ssl_certfile"),
         ("rediss://h/0?ssl_ocsp_expected_cert=x", "needs ssl_validate_ocsp_stapled"),
         ("rediss://h/0?ssl_validate_ocsp=yes", "pyOpenSSL"),
@@ -49,6 +51,8 @@ def test_what_would_be_dropped_is_refused_without_a_server(url, said):
     [
         ("127.0.0.1", "{ca}&ssl_min_version=1.3&ssl_certfile=None", None),
         ("127.0.0.1", "ssl_cert_reqs=none", None),
+        ("127.0.0.1", "ssl_cert_reqs=CERT_NONE", None),
+        ("127.0.0.1", "ssl_cert_reqs=CERT_REQUIRED", "certificate verify failed"),
         ("127.0.0.1", "ssl_check_hostname=true", "certificate verify failed"),
         ("localhost", "{ca}", "Hostname mismatch"),
         ("localhost", "{ca}&ssl_check_hostname=perhaps", "Hostname mismatch"),
