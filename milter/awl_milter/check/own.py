@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
+from itertools import islice
 
-from awl.history import SITE
+from awl.history import DAY, SITE
 from awl.key import LOCAL, NO_NETWORK
+from awl.models.traits import TraitCounts
 from awl.policy import Policy
-from awl.records import UNFINISHED
+from awl.records import UNFINISHED, is_future
 from awl.stores import check_options, open_store
 from awl.stores.base import Store
-from awl.stores.errors import MissingStoreError, StoreError, StoreSettingError
+from awl.stores.dbm import verify_lmdb
+from awl.stores.errors import DamagedStoreError, MissingStoreError, StoreError, StoreSettingError
 from awl.stores.location import locate
 from awl.verdict import Skip
 from awl_milter.check import Finding, fail, note, ok
@@ -29,6 +32,7 @@ from awl_milter.stats.summary import judged
 from awl_milter.text import plural
 
 _LOADING_TIME = 5.0
+_SAMPLED = 1000
 _NEARLY_ALL, _FEW, _ENOUGH = 0.9, 10, 20
 _WHY_SKIPPED = {
     Skip.NO_SCORE: "the scanner is down, comes after the milter, or writes no header that [score] names; "
@@ -57,7 +61,7 @@ _GATEWAY = "if that is your backup MX, gateway or forwarder, list its address in
 def check_own(config: Config) -> Iterator[Finding]:
     yield from _settings(config)
     milter = list(_milter(config))  # first, since it has the milter write its counts
-    yield from _in_time(_store(config), config)
+    yield from _damage(config) or _in_time(_store(config), config)
     yield from milter
     if config.milter.report_spool:
         yield from check_spool(config.milter.report_spool)
@@ -97,6 +101,15 @@ def _settings(config: Config) -> Iterator[Finding]:
         yield note("reject_above is below required, so mail that is not spam is refused")
 
 
+def _damage(config: Config) -> list[Finding]:
+    """This has no deadline, since a large file takes its time."""
+    try:
+        verify_lmdb(config.store)
+    except StoreError as error:  # any other is named when the store is opened
+        return [fail(f"store: {error}")] if isinstance(error, DamagedStoreError) else []
+    return []
+
+
 def _in_time(findings: Iterator[Finding], config: Config) -> Iterator[Finding]:
     """A driver can wait for ever, on a lock or on a frozen server."""
     outcome: Future[list[Finding]] = Future()
@@ -131,6 +144,7 @@ def _store(config: Config) -> Iterator[Finding]:
             else:
                 if store.find_records([UNFINISHED]):
                     yield fail("store: a copy into it was cut short, or is still running; run that copy to its end")
+                yield from _clock(store, config.policy)
                 yield from check_traffic(store, config.policy) if store.can_walk else ()
     except MissingStoreError as error:
         folder = os.path.abspath(location.database)
@@ -144,6 +158,17 @@ def _store(config: Config) -> Iterator[Finding]:
         raise
     except StoreError as error:
         yield fail(f"store: {error}")
+
+
+def _clock(store: Store, policy: Policy) -> Iterator[Finding]:
+    """Nearly every message adds to the site's totals, so a large store need not be walked to its end."""
+    records = [*store.find_records(TraitCounts(policy).totals).values()]
+    records += islice(store.records(), _SAMPLED) if store.can_walk else ()
+    if ahead := next((record for record in records if is_future(record.time)), None):
+        yield note(
+            f"store: the record {ahead.key.name!a} of {ahead.key.owner!a} is from the future, by "
+            f"{plural(round((ahead.time - time.time()) / DAY), 'day')}; check the clock of each machine that uses it"
+        )
 
 
 def _milter(config: Config) -> Iterator[Finding]:
