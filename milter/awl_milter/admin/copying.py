@@ -184,7 +184,7 @@ def copy_store(
         def is_left_out(item: Item) -> bool:
             return skip_signed and isinstance(item, Entry) and bool(item.slot.signer)
 
-        if replace and next(read(with_damaged=True), None) is None:
+        if replace and all(map(_is_index, read(with_damaged=True))):
             raise CommandError(
                 f"{source.name} has no list {user}" if user else f"{source.name} holds nothing to restore"
             )
@@ -224,6 +224,11 @@ def _compact(backup: StoreOptions) -> None:
             store.compact()
     except StoreError as error:
         warn(f"the copy is whole, but its free pages still hold what was removed: {error}")
+
+
+def _is_index(item: Item) -> bool:
+    """The index of orders stays when the last of them has gone, and is no history."""
+    return isinstance(item, Record) and item.key.owner == "!orders@site"
 
 
 def _is_empty(store: Store) -> bool:
