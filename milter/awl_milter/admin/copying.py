@@ -20,6 +20,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from awl.history import Entry
+from awl.models.orders import INDEX
 from awl.records import BEGUN_HERE, UNFINISHED, Record, record_key
 from awl.stores import txrep
 from awl.stores.base import Item, Store, chunks
@@ -228,7 +229,7 @@ def _compact(backup: StoreOptions) -> None:
 
 def _is_index(item: Item) -> bool:
     """The index of orders stays when the last of them has gone, and is no history."""
-    return isinstance(item, Record) and item.key.owner == "!orders@site"
+    return isinstance(item, Record) and item.key.owner == INDEX
 
 
 def _is_empty(store: Store) -> bool:
