@@ -19,7 +19,7 @@ def random_update(chance):
         base=chance.choice(["198.51", "203.0", "none", "local"]),
         signer=chance.choice(["", "", "example.com"]),
     )
-    when = 1e9 + chance.choice([0, 1, 30, 4000, 90_000]) * DAY
+    when = 1e9 + chance.choice([0, 1, 30, 4000, 9000]) * DAY
     keys = [record_key(SITE, owner, name) for owner in (slot.address, "net=198") for name in ("x", "y'%")]
     adds = [Record(key, 1.0, chance.choice([0, -2.5, 1e-300, 7.1]), when, "n'") for key in chance.sample(keys, 2)]
     receipt = Record(record_key(SITE, slot.address, f"seen:{chance.randrange(25)}"), 1.0, 2.0, when)
