@@ -12,6 +12,7 @@ from itertools import pairwise
 import pytest
 
 from awl.history import Entry, EntrySlot
+from awl.models.reports.row import person
 from awl.stores import open_store
 from tests.support.hook import HookedSite, fetch, install_hook, install_posting_hook, move, move_by_append
 from tests.support.mail import as_bytes, fields
@@ -288,7 +289,7 @@ def test_a_report_decides_mail_to_the_alias_at_which_it_arrived(hooked, how):
     assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "Junk"
     assert hooked.deliver("ann@example.com", "cy", 1) == "INBOX"
     hooked.move("bo", "Junk", "Archive", how)
-    assert sorted(hooked.outcomes(3)) == ["absent", "new", "withdrawn"]
+    assert sorted(hooked.outcomes(3)) == ["new", "new", "withdrawn"]  # the one that we junked is filed
     assert hooked.deliver("ann@example.com", "bo", 1, to="info") == "INBOX"
 
 
@@ -299,7 +300,9 @@ def test_a_made_up_or_edited_message_steers_nobody_elses_mail(hooked, way_in):
     with hooked.dovecot.imap("bo") as imap:
         (real,) = fetch(imap, "INBOX")
         readdressed = re.sub(rb"(info|bo)@example.test", b"cy@example.test", real)
-        assert b"to=cy@example.test" in readdressed
+        (masked,) = re.findall(rb"\b[0-9a-f]{16}\.([0-9a-f]{12})\.", real)  # the recipient in the seal
+        info, cy = (int(person(f"{name}@example.test"), 16) for name in ("info", "cy"))
+        readdressed = readdressed.replace(masked, b"%012x" % (int(masked, 16) ^ info ^ cy))
         claims = [("Delivered-To", "cy@example.test"), ("X-Original-To", "cy@example.test")]
         status = ("X-AWL-Status", "No, score=1.0 required=5.0 origin=198.51")
         made_up = as_bytes(fields(extra=[*claims, status], date=formatdate()))
