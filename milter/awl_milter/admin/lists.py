@@ -87,6 +87,15 @@ def warn_of_another_list(config: Config, is_named: bool) -> None:
             warn(f"this command uses the list {ours}, but the service uses {theirs}; for that one, {advice}")
 
 
+def open_or_empty(options: StoreOptions) -> Store:
+    """For a command that only reads. A store that does not exist yet is empty, with a warning."""
+    try:
+        return open_for_command(options)
+    except MissingStoreError as error:
+        warn(f"{error} (nothing has been learned there yet)")
+        return OverlayStore()
+
+
 def open_in_memory(options: StoreOptions | None) -> Store:
     """The store, which need not exist, or without options an empty list. Every change is kept in memory."""
     try:

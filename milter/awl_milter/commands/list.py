@@ -8,10 +8,8 @@ import click
 
 from awl.history import DAY
 from awl.stores.base import chunks
-from awl.stores.errors import MissingStoreError
-from awl.stores.overlay import OverlayStore
 from awl_milter.admin import listing
-from awl_milter.admin.lists import open_for_command
+from awl_milter.admin.lists import open_or_empty
 from awl_milter.commands.common import address_argument, config_option, domain_argument, reporter_argument
 from awl_milter.daemon.client import ask_to_write_counts
 from awl_milter.errors import CommandError
@@ -53,12 +51,7 @@ def list(config: Config, to: str, by: str, since: str, walk: bool, as_json: bool
     by = by and (domain_argument if by.startswith("@") else reporter_argument)(by)
     start = _moment(since)
     ask_to_write_counts(config.milter.socket)
-    try:
-        store = open_for_command(config.store)
-    except MissingStoreError as error:
-        warn(f"{error} (nothing has been learned there yet)")
-        store = OverlayStore()
-    with closing(store):
+    with closing(open_or_empty(config.store)) as store:
         if what == "changes":
             rows = listing.changes(store, config, to, start)
         elif what == "orders":

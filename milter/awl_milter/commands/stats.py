@@ -3,17 +3,15 @@ from contextlib import closing
 
 import click
 
-from awl.stores.errors import MissingStoreError
-from awl.stores.overlay import OverlayStore
 from awl.verdict import WATCH
-from awl_milter.admin.lists import open_for_command
+from awl_milter.admin.lists import open_or_empty
 from awl_milter.commands.common import PATH, WholeNumber, config_option
 from awl_milter.daemon.client import ask_to_write_counts
 from awl_milter.settings.declared import Config
 from awl_milter.stats.ledger import KEPT_DAYS
 from awl_milter.stats.page import page
 from awl_milter.stats.summary import Summary, lines
-from awl_milter.terminal import emit, say, warn
+from awl_milter.terminal import emit, say
 
 
 @click.command()
@@ -52,10 +50,5 @@ def stats(config: Config, days: int, as_json: bool, html: str | None) -> None:
 def summarise(config: Config, days: int) -> Summary:
     """With this host's latest counts, if its milter runs."""
     ask_to_write_counts(config.milter.socket)
-    try:
-        store = open_for_command(config.store)
-    except MissingStoreError as error:
-        warn(f"{error} (nothing has been learned there yet)")
-        store = OverlayStore()
-    with closing(store):
+    with closing(open_or_empty(config.store)) as store:
         return Summary.read(store, config.policy, days, config.end_of_watch if config.actions.mode == WATCH else "")
