@@ -60,6 +60,11 @@ class Counts(NamedTuple):
     def spam(self) -> float:
         return self.flagged + self.reported
 
+    @property
+    def share(self) -> float:
+        """How much of such mail was spam. One good message more keeps a single spam from being all of it."""
+        return self.spam / (self.spam + self.good + 1)
+
 
 class Evidence(NamedTuple):
     points: float
@@ -107,7 +112,7 @@ def weigh_traits(
         agreed = sum(points_for(of, traits, of.lone) for of, traits in alike.items())
         points = min(points, max(agreed, 0.0) + _MOST_FOR_ONE_USER)
 
-    shares = {trait: of.spam / (of.spam + of.good + 1) for trait, of in counts.items()}
+    shares = {trait: of.share for trait, of in counts.items()}
     if points > 0:
         named = nlargest(_MOST_NAMED, shares, key=shares.__getitem__)
         doubt = tuning.unlike_spam * sum(traits for of, traits in alike.items() if of.spam < _A_MESSAGE)

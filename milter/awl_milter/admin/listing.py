@@ -80,7 +80,7 @@ def traits(store: Store, config: Config) -> Iterator[Row]:
     words = Glossary(store, config.policy.username).words(now)
     _, *counts = counter.counts(counter.read(store.find_records, list(words), ()), list(words), (), now)
     found = [(text, of) for text, of in zip(words.values(), counts, strict=True) if round(of.spam)]
-    for text, of in sorted(found, key=lambda one: (-one[1].spam / (one[1].spam + one[1].good + 1), one[0])):
+    for text, of in sorted(found, key=lambda one: (-one[1].share, one[0])):
         spam, good, reported = round(of.spam), round(of.good), round(of.reported)
         yield Row(
             {"trait": text, "spam": spam, "reported": reported, "good": good},
