@@ -14,6 +14,7 @@ from awl.policy import Policy
 from awl.records import REPORTS, Identity, Record, RecordKey, faded, record_key
 
 _Records = Mapping[RecordKey, Record]
+_RENEWED_AFTER = 30 * DAY
 _BY_THIS_RELEASE = 1.0  # the total of a reader's mark; release 1.2 wrote 0, and counted no kept mail
 _KEPT_UNDER_1_2 = {WHOLE: 4.0, NAME: 2.0}
 """What such a reader is taken to have kept. So a report covers a Reply-To before the name, which may be a form's."""
@@ -64,6 +65,11 @@ class Keeping:
             posts, junked, wanted = (faded(records.get(key), now, self._half_life).weight for key in self._list)
             has_junked_list = opinions.has_junked_list(reports.total, junked, posts + wanted)
         return Recipient(self.people, self.kept_in(records), rescued, has_junked_list)
+
+
+def is_due(mark: Record | None, now: float) -> bool:
+    """A record that only says that something is still so, as a reader's mark does, is written once a month."""
+    return mark is None or now - mark.time > _RENEWED_AFTER
 
 
 def with_readers(

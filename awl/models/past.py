@@ -24,7 +24,7 @@ from awl.models.identities import (
     receipt_key,
     reported_as,
 )
-from awl.models.kept import Keeping, with_readers
+from awl.models.kept import Keeping, is_due, with_readers
 from awl.models.reports import scope, tally
 from awl.models.reports.opinions import KEEPING, Opinions, Question, Recipient
 from awl.models.reports.row import names_of, person
@@ -49,7 +49,6 @@ from awl.verdict import Authentication, Sender, Verdict
 
 _FLOOR, _CEILING = -10.0, 5.0  # of a learned score, from the threshold
 _REPORTED_MEAN = MANUAL_SCORE / 2  # an entry beyond this holds the admin's report or order
-_RENEWED_AFTER = 30 * DAY
 _MORE_THAN_ONE = 1.5  # messages, which may have faded a little
 _Records = Mapping[RecordKey, Record]
 
@@ -240,19 +239,16 @@ class Arrival:
             began = Record(keys.own.began, 1.0, int(self.message[:10], 16), now)
             writes.edits.append(([began.key], lambda found: {} if found else {began.key: began}))
 
-        def is_due(key: RecordKey) -> bool:
-            return key not in records or now - records[key].time > _RENEWED_AFTER
-
         has_history = keys.own.address in records  # most senders write only once
         if (
             self._is_proven
             and has_history
-            and is_due(keys.network)
+            and is_due(records.get(keys.network), now)
             and not (before.receipt or self._is_flagged_for_all)
         ):
             writes.adds.append(Record(keys.network, 1.0, 0.0, now))
         marks = [one.mark for one in self.recipients]
-        due = list(filter(is_due, marks))
+        due = [mark for mark in marks if is_due(records.get(mark), now)]
         if due and not verdict.lands_in_junk and (has_history or len(marks) > 1):
             count = partial(with_readers, keys.readers[0], due, now, self._half_life)
             writes.edits.append(([keys.readers[0], *due], count))

@@ -17,7 +17,7 @@ from functools import lru_cache, partial
 from awl.history import DAY
 from awl.models import seals
 from awl.models.identities import learned_key, receipt_key
-from awl.models.kept import with_readers
+from awl.models.kept import is_due, with_readers
 from awl.models.mean import AwlModel
 from awl.models.past import Arrival, SenderKeys
 from awl.models.reporting import Reporting
@@ -104,8 +104,7 @@ class WarmStart:
             reader = arrival.recipients[0].mark
             mark = mark._replace(total=facts.time, note=Outcome.UNSURE.value if is_flagged else Outcome.GOOD.value)
             before = store.update(Update(self._half_life, adds, [reader], mark)).records
-            is_due = reader not in before or facts.time - before[reader].time > 30 * DAY
-            if is_due and sender.authentication is not Authentication.FAIL:
+            if is_due(before.get(reader), facts.time) and sender.authentication is not Authentication.FAIL:
                 count = partial(with_readers, keys.readers[0], [reader], facts.time, self._half_life)
                 store.change([keys.readers[0], reader], count)
         if is_first and in_junk == is_flagged:
