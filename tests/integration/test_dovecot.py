@@ -39,8 +39,7 @@ def servers(request, module_folder):
 def hooked(servers, folder):
     """With an empty list and empty mailboxes, and serve not yet started."""
     servers.site.configure(store={"url": folder / "list"}, awl={"model": "awl"})
-    for path in (*servers.dovecot.homes.iterdir(), servers.spool):
-        shutil.rmtree(path, ignore_errors=True)
+    servers.remove_mail()
     before = len(servers.dovecot.log)
     yield servers
     servers.kill_serve()

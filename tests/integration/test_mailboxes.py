@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import shutil
 import signal
 import subprocess
 import time
@@ -40,8 +39,7 @@ def servers(request, module_folder):
 @pytest.fixture
 def hooked(servers, folder):
     servers.site.configure(store={"url": folder / "list"}, awl={"model": "reputation"})
-    for path in (*servers.dovecot.homes.iterdir(), servers.spool):
-        shutil.rmtree(path, ignore_errors=True)
+    servers.remove_mail()
     yield servers
     servers.kill_serve()
 

@@ -165,6 +165,11 @@ class HookedSite(ExitStack):
         self.kill_serve()
         self.serve = self.site.configure(**settings).start()
 
+    def remove_mail(self):
+        """All mailboxes, and the reports that wait."""
+        for path in (*self.dovecot.homes.iterdir(), self.spool):
+            shutil.rmtree(path, ignore_errors=True)
+
     def kill_serve(self):
         if self.serve:
             self.serve.stop(signal.SIGKILL)
